@@ -12,15 +12,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numba import njit
 from scipy import fft
-from scipy.ndimage import gaussian_filter, maximum_filter
+from scipy.ndimage import gaussian_filter
 
+from steadystem.filters import highest, middle_value
 from steadystem.parallel import Workers
 
 _LEAST_OVERLAP = 0.3
-_NEIGHBOURS = np.array(
-    [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1), (1, 1), (1, -1), (-1, 1), (-1, -1)]
-)
+_NEIGHBOURS = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Matcher:
         overlap = fft.irfft2(np.abs(fft.rfft2(self._taper, self.size)) ** 2, self.size)
         self._allowed = overlap > _LEAST_OVERLAP * overlap.max()
         self._per_overlap = self._allowed / np.maximum(overlap / overlap.max(), 1e-6)
+        self._root, self._in_row = np.sqrt(self._per_overlap), np.maximum(self._allowed.sum(1), 1)
         self._frequencies = fy, fx = fft.fftfreq(self.size[0])[:, None], fft.rfftfreq(self.size[1])
         radius = np.hypot(fy, fx)
         self._smooth = np.exp(-((2 * np.pi * width * radius) ** 2) / 2).astype(np.float32)
@@ -78,18 +79,7 @@ class Matcher:
     def _odd_part(self, image: np.ndarray) -> np.ndarray:
         if not len(self._vectors):
             return image
-        (height, width), pad = image.shape, math.ceil(np.abs(self._vectors).max()) + 1
-        padded = np.pad(image, pad, constant_values=np.nan)
-        sums, counts = np.zeros((2, height, width), np.float32)
-        for vector in (*self._vectors, *-self._vectors):
-            (top, down), (left, across) = (divmod(pad + float(v), 1) for v in vector)
-            part = padded[int(top) :, int(left) :][: height + 1, : width + 1]
-            part = part[:-1] + down * (part[1:] - part[:-1])
-            part = part[:, :-1] + across * (part[:, 1:] - part[:, :-1])
-            seen = part == part
-            np.add(sums, part, out=sums, where=seen)
-            counts += seen
-        return (counts * image - sums) / (counts + 1)
+        return _less_repeats(np.ascontiguousarray(image, np.float32), self._vectors)
 
     def moved(self, spectrum: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """The spectrum of image(x + shift)."""
@@ -99,12 +89,9 @@ class Matcher:
     def _peaks(self, product: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
         """A correlation's high peaks: their shifts, heights per overlap, and the cells at each."""
         plain = fft.irfft2(product * self._smooth, self.size) * self._per_overlap
-        rows, columns = np.nonzero(plain >= 0.4 * plain.max())
-        size = np.array(self.size)
+        (rows, columns), size = _tops(plain, self._allowed, 0.4 * plain.max()), np.array(self.size)
         near = (rows + _NEIGHBOURS[:, :1]) % size[0], (columns + _NEIGHBOURS[:, 1:]) % size[1]
         values = plain[near]
-        tops = (values.argmax(0) == 0) & self._allowed[near].all(0) & (values[0] > 0)
-        values, near = values[:, tops], (near[0][:5, tops], near[1][:5, tops])
         slopes = (values[[2, 4]] - values[[1, 3]]) / 2
         steps = slopes / np.maximum(2 * values[0] - values[[1, 3]] - values[[2, 4]], 1e-30)
         cells = (np.column_stack([near[0][0], near[1][0]]) + size // 2) % size - size // 2
@@ -120,21 +107,22 @@ class Matcher:
         if not len(shifts):
             return Match(expected[0], 0.0, 0.0, math.inf)
 
-        odd = fft.irfft2(product[1] * self._whiten, self.size) * np.sqrt(self._per_overlap)
-        spread = 1.48 * np.median(np.abs(odd[::3, ::3][self._allowed[::3, ::3]]))
+        odd = fft.irfft2(product[1] * self._whiten, self.size) * self._root
+        spread = 1.48 * middle_value(np.abs(odd[::3, ::3][self._allowed[::3, ::3]]))
         # Two frames' jitter may agree by chance, which lifts all peaks at that number of rows.
-        in_row = np.sqrt(np.sum(odd * odd, axis=1) / np.maximum(self._allowed.sum(1), 1))
+        in_row = np.sqrt(np.einsum("ij,ij->i", odd, odd) / self._in_row)
         z = odd[near].max(0)
         own = np.sqrt(np.maximum(in_row[near[0][0]] ** 2 - 3 * self.width * z**2 / self.size[1], 0))
-        z -= np.median(z) if len(z) > 4 else spread / 2
-        z /= np.maximum(own, max(spread, 1.48 * np.median(np.abs(z)) * (len(z) > 10), 1e-30))
+        z -= middle_value(z) if len(z) > 4 else spread / 2
+        z /= np.maximum(own, max(spread, 1.48 * middle_value(np.abs(z)) * (len(z) > 10), 1e-30))
         distance = np.min(np.sum((shifts[:, None] - expected) ** 2, axis=-1), axis=1)
         # Chance peaks are more common than a normal distribution has them.
         score = np.maximum(z - 1, 0) ** 2 / 2 - 2 * np.log1p(distance / (1.5 * self.width) ** 2)
         # One sublattice laid on another gives a peak that is lower than those around it.
-        around = np.zeros(self.size)
-        around[near[0][0], near[1][0]] = heights
-        around = maximum_filter(around, 2 * round(7 * self.width) + 1, mode="wrap")[near][0]
+        cells = tuple((a[0] + n // 2) % n for a, n in zip(near, self.size, strict=True))
+        around = np.zeros(self.size, np.float32)
+        around[cells] = heights
+        around = highest(around, round(7 * self.width))[cells]
         score -= 60 * np.maximum(0.88 - heights / around, 0) + 8 * (1 - around / around.max())
         if correlations.max() < self.chance:
             # Too faint to be sure of any peak but one that is close to where it should be.
@@ -145,6 +133,52 @@ class Matcher:
         others = score[np.linalg.norm(shifts - shifts[best], axis=1) > 2 * self.width]
         margin = float(score[best] - others.max(initial=-np.inf))
         return Match(shifts[best], float(correlations[best]), float(z[best]), margin)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _less_repeats(image: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each cell minus the mean of itself and the cells one of the vectors away, either way."""
+    height, width = image.shape
+    sums, counts = np.zeros_like(image), np.zeros_like(image)
+    for dy, dx in np.concatenate((vectors, -vectors)):
+        top, left = math.floor(dy), math.floor(dx)
+        down, across = np.float32(dy - top), np.float32(dx - left)
+        begin, end = max(-left, 0), max(min(width - 1 - left, width), 0)
+        for row in range(max(-top, 0), min(height - 1 - top, height)):
+            upper, lower = image[row + top, begin + left :], image[row + top + 1, begin + left :]
+            total, count = sums[row, begin:end], counts[row, begin:end]
+            for x in range(len(total)):
+                first = upper[x] + down * (lower[x] - upper[x])
+                value = first + across * (
+                    upper[x + 1] + down * (lower[x + 1] - upper[x + 1]) - first
+                )
+                total[x] += value if value == value else np.float32(0)
+                count[x] += np.float32(value == value)
+    return (counts * image - sums) / (counts + np.float32(1))
+
+
+@njit(cache=True, nogil=True)
+def _tops(image: np.ndarray, allowed: np.ndarray, least: float) -> np.ndarray:
+    """(2, N) the peaks from this height on, in an image that wraps round, amid allowed cells."""
+    (height, width), found = image.shape, []
+    for row in range(height):
+        rows = (row - 1, row, (row + 1) % height)
+        for x in range(width):
+            value, after = image[row, x], x + 1 if x + 1 < width else 0
+            if (
+                value < least
+                or value <= 0
+                or value < image[row, x - 1]
+                or value < image[row, after]
+            ):
+                continue
+            top = True
+            for i in rows:
+                for j in (x - 1, x, after):
+                    top &= allowed[i, j] and image[i, j] <= value
+            if top:
+                found.append((row, x))
+    return np.array(found).reshape(-1, 2).T
 
 
 def follow_series(matcher: Matcher, images: list[np.ndarray], workers: Workers) -> list[Match]:

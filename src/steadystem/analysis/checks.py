@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from steadystem.detect import missed_atoms
+from steadystem.filters import blurred
 from steadystem.model.frames import Frames
 from steadystem.model.result import Result
 
@@ -71,7 +71,7 @@ def _structure(result: Result, frame_misfit: np.ndarray) -> str | None:
     estimate, seen = result.estimate, np.isfinite(result.mean_residual)
     step = max(int(result.atom_width / 3), 1)
     radius = result.atom_width / 2
-    smooth = gaussian_filter(np.where(seen, result.mean_residual, 0), radius)[::step, ::step]
+    smooth = blurred(np.where(seen, result.mean_residual, 0), radius, 4)[::step, ::step]
     if not seen[::step, ::step].any():
         return None
     variance = np.mean(smooth[seen[::step, ::step]] ** 2) * 4 * math.pi * radius**2

@@ -13,6 +13,7 @@ from steadystem.model.resampling import accumulate, average, within
 from steadystem.model.result import Estimate, Result
 from steadystem.parallel import Workers
 from steadystem.refine.energy import Energy
+from steadystem.refine.information import Information
 from steadystem.refine.kernels import predict
 from steadystem.refine.stages import Fit
 from steadystem.refine.start import kinds_of
@@ -25,23 +26,25 @@ _RAN_AWAY = 1.5  # column widths
 
 def rough_result(fit: Fit, given: Atoms, outcome: Outcome) -> Result:
     """The result so far, without error bars. ``given`` are the fit's first columns at the start."""
-    return _result(
-        fit, fit.estimate().centred(), given, outcome, None, Workers(fit.workers.threads)
-    )
+    estimate = fit.estimate().centred()
+    image = fit.frames.corrected(estimate.motion, Workers(fit.workers.threads))
+    return _result(fit, estimate, given, outcome, image, None)
 
 
 def full_result(fit: Fit, given: Atoms, outcome: Outcome, prune: bool) -> Result:
     """The result of a finished fit. With ``prune``, atoms that prove not to be are dropped."""
-    energy, estimate = fit.energy, fit.estimate().centred()
+    energy, posterior = fit.energy, fit.information()
     assert energy is not None
-    residual, misfits = _residuals(fit, energy, estimate)
-    slow, drift = estimate.motion.slow_axis, None
-    if slow is not None and not energy.parameters.round:
-        drift = partial(unseen_drift, energy, fit.positions()[: len(given)] @ slow)
-    information, columns = fit.information(), np.arange(len(given))
-    widening = disagreement(energy, information, columns) if energy.variant.robust else np.ones(3)
-    errors = uncertainty(information, columns, fit.workers, shared_drift=drift, widening=widening)
-    result = _result(fit, estimate, given, outcome, errors, fit.workers)
+
+    def images() -> tuple[Estimate, np.ndarray, np.ndarray, np.ndarray]:
+        estimate = fit.estimate().centred()
+        corrected = fit.frames.corrected(estimate.motion, fit.workers)
+        return estimate, corrected, *_residuals(fit, energy, estimate)
+
+    (estimate, image, residual, misfits), (errors, widening) = fit.workers.both(
+        images, lambda: _errors(fit, energy, posterior(), len(given))
+    )
+    result = _result(fit, estimate, given, outcome, image, errors)
     if prune:
         result = _pruned(result)
     result = replace(result, mean_residual=residual)
@@ -49,14 +52,23 @@ def full_result(fit: Fit, given: Atoms, outcome: Outcome, prune: bool) -> Result
     return replace(result, warnings=(*estimate.notes, *warnings))
 
 
+def _errors(
+    fit: Fit, energy: Energy, information: Information, count: int
+) -> tuple[Uncertainty, np.ndarray]:
+    """Those of the first ``count`` columns, and the `disagreement` by which they were widened."""
+    columns, drift = np.arange(count), None
+    if energy.slow_axis is not None and not energy.parameters.round:
+        drift = partial(unseen_drift, energy, fit.positions()[:count] @ energy.slow_axis)
+    widening = disagreement(energy, information, columns) if energy.variant.robust else np.ones(3)
+    errors = uncertainty(information, columns, fit.workers, shared_drift=drift, widening=widening)
+    return errors, widening
+
+
 def _result(
-    fit: Fit, estimate: Estimate, given: Atoms, outcome: Outcome, errors: Uncertainty | None,
-    workers: Workers,
+    fit: Fit, estimate: Estimate, given: Atoms, outcome: Outcome, corrected: np.ndarray,
+    errors: Uncertainty | None,
 ) -> Result:  # fmt: skip
     frames, motion, count = fit.frames, estimate.motion, len(given)
-    sums = accumulate(
-        lambda k: frames.window(k, motion), frames.used, motion, (0, 0), motion.shape, workers
-    )
     estimate = replace(estimate.rescaled(frames.scale, frames.level), settings=fit.settings)
     density = estimate.density
     atoms = Atoms(
@@ -70,7 +82,7 @@ def _result(
     atoms.status[(atoms.heights < _FADED * atoms.height_errors) | (atoms.heights <= 0)] = "faded"
     return Result(
         atoms=atoms, atom_width=float(np.median(atoms.widths)),
-        corrected=average(*sums) * frames.scale + frames.level, converged=outcome.converged,
+        corrected=corrected, converged=outcome.converged,
         reason=outcome.reason, settings=fit.settings, pixel_size_nm=frames.series.pixel_size_nm,
         warnings=(*estimate.notes, f"The fit has not converged: no error bars. {outcome.reason}"),
         seconds=0.0, estimate=estimate, mean_residual=np.full(motion.shape, np.nan, np.float32),
@@ -108,9 +120,9 @@ def _residuals(fit: Fit, energy: Energy, estimate: Estimate) -> tuple[np.ndarray
 
     def window(number: int) -> np.ndarray:
         k = int(np.searchsorted(fit.frames.used, number))
-        model = predict(energy.scene(k, energy.x, table))[0]
+        model = predict(energy.scene(k, energy.x, table))[0].astype(np.float32)
         residual = (energy.scans.values[k] - model) / energy.noise.sigma(model)
-        misfits[k] = np.nanmean(np.minimum(residual**2 * tiles.binning, 100))
+        misfits[k] = np.mean(np.minimum(residual[np.isfinite(residual)] ** 2 * tiles.binning, 100))
         return tiles.scatter(residual)
 
     total, counts = accumulate(window, fit.frames.used, motion, (0, 0), motion.shape, fit.workers)

@@ -1,10 +1,12 @@
 """The background under the columns: a least-squares bilinear spline, and steps that it misses."""
 
 import numpy as np
+from numba import njit
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from steadystem.detect.grid import Grid, local_mean
+from steadystem.detect.grid import Grid, interpolation, local_mean
+from steadystem.filters import highest
 
 _NODE_SPACING = 6.0  # widths
 _STIFFNESS = 0.004  # keeps the spline from taking the shape of one column, or of the outermost row
@@ -19,8 +21,9 @@ class Background:
     def __init__(self, weights: np.ndarray, width: float) -> None:
         spacing = _NODE_SPACING * width
         self._weights = weights
-        down, across = (_hats(weights.max(axis), spacing, weights.dtype) for axis in (1, 0))
-        self._hats, self._sums = (down, across), (down.T.tocsr(), across.T.tocsr())
+        down, across = (_hats(weights.max(axis), spacing) for axis in (1, 0))
+        self._hats = (down.indices[::2].copy(), down.data[1::2].copy())
+        self._hats += (across.indices[::2].copy(), across.data[1::2].copy())
         normal = _normal_matrix(down, across, weights)
         roughness = sparse.kronsum(_roughness(across.shape[1]), _roughness(down.shape[1]))
         self._factor = splu(
@@ -32,19 +35,54 @@ class Background:
 
     def fit(self, image: np.ndarray) -> np.ndarray:
         """The background nearest to ``image``."""
-        sums = (self._sums[1] @ (self._sums[0] @ (self._weights * image)).T).T
-        nodes = self._factor.solve(sums.ravel().astype(float)).reshape(sums.shape)
-        return self._hats[0] @ (self._hats[1] @ nodes.T.astype(sums.dtype)).T
+        sums = _gathered(self._weights * image, *self._hats)
+        nodes = self._factor.solve(sums.ravel()).reshape(sums.shape)
+        return _interpolated(nodes.astype(self._weights.dtype), *self._hats)
 
 
-def _hats(seen: np.ndarray, spacing: float, dtype: np.dtype) -> sparse.csr_array:
+def _hats(seen: np.ndarray, spacing: float) -> sparse.csr_array:
     """(cells, nodes) linear interpolation between nodes that span the seen part of one axis."""
     first, last = np.flatnonzero(seen)[[0, -1]]
     count = max(round((last - first) / spacing), 2) + 1
     place = np.clip((np.arange(len(seen)) - first) / max(last - first, 1), 0, 1) * (count - 1)
-    return sparse.csr_array(
-        np.maximum(1 - np.abs(place[:, None] - np.arange(count)), 0), dtype=dtype
-    )
+    return interpolation(place, count)
+
+
+@njit(cache=True, nogil=True)
+def _gathered(
+    image: np.ndarray, tops: np.ndarray, down: np.ndarray, lefts: np.ndarray, across: np.ndarray
+) -> np.ndarray:
+    """The transpose of `_interpolated`."""
+    lines = np.zeros((tops[-1] + 2, len(lefts)))
+    for row in range(len(tops)):
+        line, upper, lower, share = image[row], lines[tops[row]], lines[tops[row] + 1], down[row]
+        for x in range(len(line)):
+            upper[x] += (1 - share) * line[x]
+            lower[x] += share * line[x]
+    nodes = np.zeros((len(lines), lefts[-1] + 2))
+    for x in range(len(lefts)):
+        for row in range(len(lines)):
+            nodes[row, lefts[x]] += (1 - across[x]) * lines[row, x]
+            nodes[row, lefts[x] + 1] += across[x] * lines[row, x]
+    return nodes
+
+
+@njit(cache=True, nogil=True)
+def _interpolated(
+    nodes: np.ndarray, tops: np.ndarray, down: np.ndarray, lefts: np.ndarray, across: np.ndarray
+) -> np.ndarray:
+    """The spline, given each row's and column's node and its share of the way to the next."""
+    lines = np.empty((len(nodes), len(lefts)))
+    for row in range(len(nodes)):
+        for x in range(len(lefts)):
+            first = nodes[row, lefts[x]]
+            lines[row, x] = first + across[x] * (nodes[row, lefts[x] + 1] - first)
+    image = np.empty((len(tops), len(lefts)), nodes.dtype)
+    for row in range(len(tops)):
+        line, upper, lower, share = image[row], lines[tops[row]], lines[tops[row] + 1], down[row]
+        for x in range(len(line)):
+            line[x] = upper[x] + share * (lower[x] - upper[x])
+    return image
 
 
 def _normal_matrix(
@@ -77,7 +115,7 @@ def ledge_zones(grid: Grid, background: Background, noise: float) -> np.ndarray:
     height = float(np.quantile((smooth - under)[grid.weights > 0], 0.98))
     small = max(noise / grid.width, _LEAST_STEP * height)
     size = round(_NODE_SPACING * grid.width)
-    steps = np.clip(2 * ndimage.maximum_filter(misfit, 2 * size + 1) / small - 2, 0, 1)
+    steps = np.clip(2 * highest(misfit, size) / small - 2, 0, 1)
     return ndimage.uniform_filter(steps, size)
 
 
@@ -94,6 +132,6 @@ def _floor(image: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def _opened(image: np.ndarray, grid: Grid) -> np.ndarray:
-    seen, size = grid.weights > 0, 2 * round(3 * grid.width) + 1
-    lowest = ndimage.minimum_filter(np.where(seen, image, np.inf), size)
-    return np.where(seen, ndimage.maximum_filter(np.where(seen, lowest, -np.inf), size), 0)
+    seen, radius = grid.weights > 0, round(3 * grid.width)
+    lowest = -highest(np.where(seen, -image, -np.inf), radius)
+    return np.where(seen, highest(np.where(seen, lowest, -np.inf), radius), 0)

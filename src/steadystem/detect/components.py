@@ -4,15 +4,17 @@ import numpy as np
 from scipy import ndimage
 from skimage.segmentation import watershed
 
+from steadystem.filters import blurred, highest
+
 _BLUR = 0.5  # widths; joins the few cells that one column's mass is spread over
 
 
 def components(measure: np.ndarray, width: float, sparsity: float) -> np.ndarray:
     """The centroid and debiased mass of each connected component, cut apart at its saddles."""
     support = measure > 0
-    smooth = ndimage.gaussian_filter(measure, _BLUR * width, mode="constant")
-    near = ndimage.maximum_filter(support, 3)
-    tops, count = ndimage.label((smooth == ndimage.maximum_filter(smooth, 3)) & near)
+    smooth = blurred(measure.astype(np.float32), _BLUR * width, 4)
+    near = highest(support, 1) > 0
+    tops, count = ndimage.label((smooth == highest(smooth, 1)) & near)
     labels = watershed(-smooth, tops, connectivity=2, mask=near)[support]
     mass, y, x = (
         np.bincount(labels, measure[support] * factor, count + 1)[1:]

@@ -18,18 +18,18 @@ import math
 from threading import Event
 
 import numpy as np
-from scipy import fft
 
 from steadystem.detect.background import Background
 from steadystem.detect.grid import OUTSIDE
 from steadystem.errors import Stopped
+from steadystem.filters import correlated
 
 _GRADIENT_STEPS = 12  # in each round
 _CONJUGATE_STEPS = 8  # in the first round; later rounds take more
 
 
 class Deconvolution:
-    """The problem for one image. Convolutions are circular, so the image needs an unseen margin.
+    """The problem for one image. An unseen margin gives room for columns just outside it.
 
     Parameters
     ----------
@@ -46,9 +46,9 @@ class Deconvolution:
         background: Background | None = None, stop: Event | None = None,
     ) -> None:  # fmt: skip
         self._weights, self._background, self._stop = weights, background, stop
-        self._kernel = _spectrum(image, width)
+        self._kernel = _bump(image, width)
         area = math.pi * width**2
-        seen = np.maximum(_convolved(weights, _spectrum(image, width / math.sqrt(2))) / area, 0)
+        seen = np.maximum(_convolved(weights, _bump(image, width / math.sqrt(2))) / area, 0)
         self.allowed = seen > 0.1 * math.erfc(OUTSIDE)
         self.penalty = sparsity * area * np.sqrt(np.maximum(seen, 0.01))
         self._pull = self._correlated(image) - self.penalty
@@ -125,16 +125,14 @@ class Deconvolution:
         return _convolved(self._weights * image, self._kernel)
 
 
-def _spectrum(image: np.ndarray, width: float) -> np.ndarray:
-    """The transform of a Gaussian of height one, for images like this one."""
-    y, x = (np.exp(-0.5 * (fft.fftfreq(n, 1 / n) / width) ** 2) for n in image.shape)
-    return np.outer(fft.fft(y).real, fft.rfft(x).real).astype(image.dtype)
+def _bump(image: np.ndarray, width: float) -> np.ndarray:
+    """A Gaussian of height one along one axis, as far as it counts in the image's precision."""
+    radius = int(width * math.sqrt(-2 * math.log(100 * np.finfo(image.dtype).eps)))
+    return np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
 
 
-def _convolved(image: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-    transform = fft.rfft2(image)
-    transform *= spectrum
-    return fft.irfft2(transform, image.shape, overwrite_x=True)
+def _convolved(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    return correlated(image, taps, taps)
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:

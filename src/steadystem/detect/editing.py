@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from steadystem.detect.grid import Grid, local_mean
 from steadystem.detect.noise import local_noise
 from steadystem.detect.threshold import lone_significance
+from steadystem.filters import blurred, highest
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Result
 
@@ -53,10 +54,10 @@ def missed_atoms(result: Result) -> Atoms:
 def _round_peaks(grid: Grid) -> np.ndarray:
     """(N, 2) pixel positions of the significant round peaks of a residual, the clearest first."""
     detail = grid.values - local_mean(grid.values, grid.weights, 4 * grid.width)
-    smooth = ndimage.gaussian_filter(detail * np.sqrt(grid.weights), grid.width, mode="constant")
+    smooth = blurred(detail * np.sqrt(grid.weights), grid.width, 4)
     noise = local_noise(grid.values, grid)
     z = smooth * (2 * math.sqrt(math.pi) * grid.width) / noise
-    tops = (smooth == ndimage.maximum_filter(smooth, 3)) & (grid.weights > 0) & (z > 3)
+    tops = (smooth == highest(smooth, 1)) & (grid.weights > 0) & (z > 3)
     cells = np.argwhere(tops)[np.argsort(-z[tops])]
     cells = cells[
         z[tuple(cells.T)]

@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, sparse
+
+from steadystem.filters import blurred
 
 OUTSIDE = 2.5  # widths beyond the seen area in which a column may be centred
 _FEWEST_CELLS = 1.25  # per width
@@ -45,6 +48,13 @@ class Grid:
         weights = weights / np.median(weights[weights > 0])
         return cls(np.pad(values, pads), np.pad(weights, pads), cells, factor, margin, image.shape)
 
+    @cached_property
+    def window(self) -> np.ndarray:
+        """Falls smoothly to zero towards the unseen cells, for Fourier transforms."""
+        seen = (self.weights > 0).astype(self.values.dtype)
+        share = ndimage.uniform_filter(seen, max(min(seen.shape) // 6, 1), mode="constant")
+        return np.square(np.square(share)) * seen
+
     def to_pixels(self, cells: np.ndarray) -> np.ndarray:
         """Positions on the grid as positions in the image."""
         return (cells - self.margin + 0.5) * self.factor - 0.5
@@ -59,15 +69,24 @@ class Grid:
 
     def in_pixels(self, smooth: np.ndarray) -> np.ndarray:
         """A smooth function on the grid, interpolated at the image's pixels."""
-        scaling = [1 / self.factor] * 2
-        return ndimage.affine_transform(
-            smooth, scaling, self.to_cells(np.zeros(2)), self.shape, float, order=1
+        down, across = (
+            interpolation(self.to_cells(np.arange(pixels)), cells)
+            for pixels, cells in zip(self.shape, smooth.shape, strict=True)
         )
+        return down @ (across @ smooth.T).T
 
     def spread(self, measure: np.ndarray) -> np.ndarray:
         """Each cell's mass shared among the image's pixels in it."""
         rows, columns = (np.arange(n) // self.factor + self.margin for n in self.shape)
         return measure[np.ix_(rows, columns)] / self.factor**2
+
+
+def interpolation(places: np.ndarray, count: int) -> sparse.csr_array:
+    """(places, count) linear interpolation between ``count`` nodes, which span the places."""
+    before = np.minimum(places.astype(np.int32), count - 2)
+    shares = np.column_stack([before + 1 - places, places - before]).ravel()
+    nodes = np.column_stack([before, before + 1]).ravel()
+    return sparse.csr_array((shares, nodes, np.arange(0, len(nodes) + 1, 2)), (len(places), count))
 
 
 def standardised(image: np.ndarray) -> tuple[np.ndarray, float, float]:
@@ -79,7 +98,8 @@ def standardised(image: np.ndarray) -> tuple[np.ndarray, float, float]:
     if not seen.any():
         return np.full(image.shape, np.nan), 0.0, 0.0
     sample = image[seen]
-    low, level, high = np.quantile(sample[:: 1 + 2 * (sample.size // 200_000)], [0.01, 0.5, 0.99])
+    sample = np.sort(sample[:: 1 + 2 * (sample.size // 200_000)])
+    low, level, high = sample[np.rint(np.array([0.01, 0.5, 0.99]) * (len(sample) - 1)).astype(int)]
     values = np.where(seen, image - level, np.nan)
 
     # A column lifts its neighbours too. A hot or dead pixel, even smeared by resampling, does not.
@@ -109,13 +129,4 @@ def binned(image: np.ndarray, weights: np.ndarray, factor: int) -> tuple[np.ndar
 
 def local_mean(values: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
     """The weighted mean under a Gaussian window; zero far from any weight."""
-
-    def blurred(array: np.ndarray) -> np.ndarray:
-        return ndimage.gaussian_filter(array, width, mode="constant", truncate=3)
-
-    row, column = weights.max(0), weights.max(1)
-    if np.array_equal(weights, np.outer(column, row)):  # a plain rectangle, at half the cost
-        share = np.outer(blurred(column), blurred(row))
-    else:
-        share = blurred(weights)
-    return blurred(values * weights) / np.maximum(share, 1e-12)
+    return blurred(values * weights, width) / np.maximum(blurred(weights, width), 1e-12)

@@ -3,18 +3,16 @@
 import math
 
 import numpy as np
-from scipy import ndimage
-from scipy.linalg import expm
 from scipy.spatial import KDTree
 
 from steadystem.detect import polish
 from steadystem.detect.background import Background, ledge_zones, ledged
 from steadystem.detect.grid import Grid
 from steadystem.detect.noise import line_noise, noise_level
+from steadystem.filters import blurred, highest
 
 SURE = 4.0  # standard deviations, above which a peak is no part of the noise
 _SWEEPS = 3
-_STRETCHES = np.array([[[1.0, 0], [0, -1]], [[0, 1], [1, 0]]])
 _MOST_STRETCH = 0.3  # half the logarithm of the ratio of an oval's axes
 _CLEARANCE = 3.0  # widths from a column, within which a faint peak is only its flank
 
@@ -76,8 +74,8 @@ class Model:
     def add_residual_peaks(self, lowest: float) -> None:
         """Add the faint columns that the shrinkage of their strong neighbours has hidden."""
         weighted = self.residual(self.columns) * np.sqrt(self.grid.weights)
-        heights = 2 * ndimage.gaussian_filter(weighted, self.width, truncate=3)
-        tops = (heights == ndimage.maximum_filter(heights, 3)) & (heights > lowest)
+        heights = 2 * blurred(weighted, self.width)
+        tops = (heights == highest(heights, 1)) & (heights > lowest)
         tops &= self.grid.weights > 0
         found = np.column_stack([np.argwhere(tops), heights[tops], np.full(tops.sum(), self.width)])
         distance, nearest = KDTree(self.columns[:, :2]).query(found[:, :2])
@@ -131,4 +129,7 @@ class Model:
 
 
 def _oval(stretch: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(expm(np.tensordot(stretch, _STRETCHES, 1)))
+    """The matrix exponential of [[a, b], [b, -a]]."""
+    size = math.hypot(*stretch)
+    a, b = stretch * (math.sinh(size) / size if size else 1)
+    return np.array([[math.cosh(size) + a, b], [b, math.cosh(size) - a]])

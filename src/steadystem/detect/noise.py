@@ -8,9 +8,10 @@ weight one, that would disturb a column's height as much.
 import math
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from steadystem.detect.grid import Grid, local_mean
+from steadystem.filters import blurred, correlated, gaussian, middle_value
 
 QUIETEST = 1e-4  # of a standardised image, so that one without noise needs no special case
 _DIFFERENCE = np.array([1.0, -4, 6, -4, 1]) / math.sqrt(70)
@@ -21,8 +22,7 @@ _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 def line_noise(image: np.ndarray, grid: Grid) -> float:
     """The noise in the differences between lines: the least that an image can have."""
-    variance = max(_typical(*_across_lines(image, grid, axis)) for axis in (0, 1))
-    return max(math.sqrt(variance), QUIETEST)
+    return _least(_across_lines(image, grid))
 
 
 def noise_level(image: np.ndarray, grid: Grid) -> float:
@@ -32,7 +32,10 @@ def noise_level(image: np.ndarray, grid: Grid) -> float:
     smoothed. The spectrum between the Bragg peaks shows all noise, but also columns that are not
     on a lattice. So in an image that has any, it counts only as far as resampling explains it.
     """
-    fine = line_noise(image, grid) ** 2
+    return _level(image, grid, line_noise(image, grid) ** 2)
+
+
+def _level(image: np.ndarray, grid: Grid, fine: float) -> float:
     detail = (image - local_mean(image, grid.weights, 3 * grid.width)) * np.sqrt(grid.weights)
     diffuse = _between_peaks(detail, grid)
     most = fine * math.exp((_RESAMPLING_BLUR * _DIFFERENCE_FREQUENCY / grid.factor) ** 2)
@@ -43,18 +46,19 @@ def noise_level(image: np.ndarray, grid: Grid) -> float:
 
 def local_noise(residual: np.ndarray, grid: Grid) -> np.ndarray:
     """The noise around each cell of a residual; nowhere less than the typical noise."""
-    fine = [_across_lines(residual, grid, axis) for axis in (0, 1)]
+    fine = _across_lines(residual, grid)
     squares, valid = max(fine, key=lambda pair: float(pair[0].sum()))
-    variance = local_mean(squares, valid, 4 * grid.width)
-    level = noise_level(residual, grid)
-    smoothed_away = max(level**2 * valid.sum() / squares.sum(), 1) if squares.any() else 1
+    variance = local_mean(squares, valid.astype(squares.dtype), 4 * grid.width)
+    level = _level(residual, grid, _least(fine) ** 2)
+    total = float(squares.sum())
+    smoothed_away = max(level**2 * int(np.count_nonzero(valid)) / total, 1) if total else 1
     return np.maximum(np.sqrt(variance * smoothed_away), level)
 
 
 def local_misfit(residual: np.ndarray, grid: Grid) -> np.ndarray:
     """The noise that would leave as much detail of a column's size as there is around each cell."""
     scaled = residual * np.sqrt(grid.weights)
-    near, far = (ndimage.gaussian_filter(scaled, n * grid.width, truncate=3) for n in (1, 2))
+    near, far = (blurred(scaled, n * grid.width) for n in (1, 2))
     squares = (near - far) ** 2 * (4 * math.pi * grid.width**2 / 0.45)  # 1 + 1/4 - 4/5
     seen = (grid.weights > 0).astype(residual.dtype)
     return np.maximum(np.sqrt(local_mean(squares, seen, 2.5 * grid.width)), QUIETEST)
@@ -82,27 +86,24 @@ def _is_lopsided(detail: np.ndarray, grid: Grid) -> bool:
 
 def _between_peaks(image: np.ndarray, grid: Grid) -> float:
     """The variance that the median of the power spectrum implies, at a column's frequencies."""
-    seen = (grid.weights > 0).astype(image.dtype)
-    window = (
-        ndimage.uniform_filter(seen, max(min(image.shape) // 6, 1), mode="constant") ** 4 * seen
-    )
-    power = np.abs(fft.rfft2(image * window)) ** 2
-    frequency = np.hypot(fft.fftfreq(len(image))[:, None], fft.rfftfreq(image.shape[1]))
-    band = np.abs(2 * math.pi * grid.width * frequency - 1.2) < 0.5
-    return _median(power[band]) / math.log(2) / float(np.sum(window**2))
+    down, across = fft.fftfreq(len(image)), fft.rfftfreq(image.shape[1])
+    squares = np.add.outer(*((2 * math.pi * grid.width * f) ** 2 for f in (down, across)))
+    band = fft.rfft2(image * grid.window)[(squares > 0.7**2) & (squares < 1.7**2)]
+    return middle_value(np.abs(band)) ** 2 / math.log(2) / float(np.sum(grid.window**2))
 
 
-def _across_lines(image: np.ndarray, grid: Grid, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """Squared differences between lines that are smoothed along ``axis``, and where they hold."""
-    valid = ndimage.minimum_filter1d(grid.weights > 0, len(_DIFFERENCE), 1 - axis, mode="constant")
-    differences = ndimage.correlate1d(image, _DIFFERENCE, 1 - axis) * np.sqrt(grid.weights) * valid
-    smooth = ndimage.gaussian_filter1d(differences, grid.width, axis, mode="constant", truncate=3)
-    return smooth**2 * (2 * math.sqrt(math.pi) * grid.width), valid.astype(image.dtype)
+def _across_lines(image: np.ndarray, grid: Grid) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For lines along each axis: their squared differences, smoothed, and where those hold."""
+    one, seen, found = np.ones(1), (grid.weights > 0).astype(np.float32), []
+    root = np.sqrt(grid.weights * (2 * math.sqrt(math.pi) * grid.width))
+    for order in (1, -1):
+        valid = correlated(seen, *(one, np.ones(len(_DIFFERENCE)))[::order]) == len(_DIFFERENCE)
+        differences = correlated(image, *(one, _DIFFERENCE)[::order]) * root * valid
+        smooth = correlated(differences, *(gaussian(grid.width), one)[::order])
+        found.append((smooth**2, valid))
+    return found
 
 
-def _typical(squares: np.ndarray, valid: np.ndarray) -> float:
-    return _median(squares[valid > 0]) / _MEDIAN_SQUARE
-
-
-def _median(values: np.ndarray) -> float:
-    return float(np.median(values[:: 1 + 2 * (values.size // 100_000)])) if values.size else 0.0
+def _least(differences: list[tuple[np.ndarray, np.ndarray]]) -> float:
+    variance = max(middle_value(squares[valid]) for squares, valid in differences) / _MEDIAN_SQUARE
+    return max(math.sqrt(variance), QUIETEST)

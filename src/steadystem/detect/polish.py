@@ -12,13 +12,17 @@ import math
 import numpy as np
 from numba import njit
 
+from steadystem.lanes import plus
+
 _REACH = 3.7  # widths
 _NARROWEST, _WIDEST = 0.7, 1.5  # times the common width
 _WIDTH_SPREAD = 0.1  # relative; what is expected of columns too faint to tell
 _LONGEST_STEP = 0.3  # widths
 
+_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "arcp"})
 
-@njit(cache=True, nogil=True)
+
+@_kernel
 def drawn(like: np.ndarray, columns: np.ndarray, oval: np.ndarray) -> np.ndarray:
     """An image of the columns, of the shape and type of ``like``."""
     image = np.zeros_like(like)
@@ -28,7 +32,7 @@ def drawn(like: np.ndarray, columns: np.ndarray, oval: np.ndarray) -> np.ndarray
     return image
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def correlations(
     image: np.ndarray, weights: np.ndarray, columns: np.ndarray, oval: np.ndarray
 ) -> np.ndarray:
@@ -44,7 +48,7 @@ def correlations(
     return sums
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def sweep(
     residual: np.ndarray, weights: np.ndarray, columns: np.ndarray, oval: np.ndarray,
     width: float, noise: float, tallest: float,
@@ -55,24 +59,25 @@ def sweep(
     ``noise``. Returns Σ w b² for each column: its height's inverse variance at unit noise.
     """
     seen = np.zeros(len(columns))
-    normal, step, terms = np.zeros((4, 4)), np.zeros(4), np.zeros(4)
+    normal, step = np.zeros((4, 4)), np.zeros(4)
     for i in range(len(columns)):
         column = columns[i]
         y, x, height, own = column[0], column[1], max(column[2], 1e-9), column[3]
         top, left, bump = _bump(column, oval, residual.shape)
-        normal[:], step[:] = 0.0, 0.0
+        pulls = first = second = third = fourth = (0.0, 0.0, 0.0, 0.0)
         for r in range(bump.shape[0]):
             for c in range(bump.shape[1]):
                 dy, dx = (top + r - y) / own, (left + c - x) / own
                 u, v = oval[0, 0] * dy + oval[0, 1] * dx, oval[1, 0] * dy + oval[1, 1] * dx
                 # The unknowns: height times the move and the widening in widths, and the height.
-                terms[0], terms[1], terms[2] = bump[r, c] * u, bump[r, c] * v, bump[r, c]
-                terms[3] = bump[r, c] * (u * u + v * v)
-                for a in range(4):
-                    weighted = weights[top + r, left + c] * terms[a]
-                    step[a] += weighted * residual[top + r, left + c]
-                    for b in range(4):
-                        normal[a, b] += weighted * terms[b]
+                value, weight = bump[r, c], weights[top + r, left + c]
+                terms = (value * u, value * v, value, value * (u * u + v * v))
+                pulls = plus(pulls, weight * residual[top + r, left + c], terms)
+                first = plus(first, weight * terms[0], terms)
+                second = plus(second, weight * terms[1], terms)
+                third = plus(third, weight * terms[2], terms)
+                fourth = plus(fourth, weight * terms[3], terms)
+        step[:], normal[0], normal[1], normal[2], normal[3] = pulls, first, second, third, fourth
         seen[i] = normal[2, 2]
         firmness = 0.1 * math.pi * width**2 + (noise / (_WIDTH_SPREAD * height)) ** 2
         normal[3, 3] += firmness
@@ -90,14 +95,14 @@ def sweep(
     return seen
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def _add(image: np.ndarray, top: int, left: int, bump: np.ndarray, height: float) -> None:
     for r in range(bump.shape[0]):
         for c in range(bump.shape[1]):
             image[top + r, left + c] += height * bump[r, c]
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def _bump(
     column: np.ndarray, oval: np.ndarray, shape: tuple[int, int]
 ) -> tuple[int, int, np.ndarray]:
@@ -109,20 +114,31 @@ def _bump(
     top, left = max(math.ceil(y - down), 0), max(math.ceil(x - across), 0)
     bottom, right = min(math.ceil(y + down), shape[0]), min(math.ceil(x + across), shape[1])
     bump = np.empty((max(bottom - top, 0), max(right - left, 0)))
-    # Along a row, the ratio of successive values changes by a constant factor.
-    factor = math.exp(2 * scale * xx)
+    # Along either axis, the ratio of successive values changes by a constant factor.
+    dy, dx = top - y, left - x
+    first = math.exp(scale * (yy * dy * dy + 2 * yx * dy * dx + xx * dx * dx))
+    to_next_row = math.exp(scale * (2 * yx * dx + yy * (2 * dy + 1)))
+    first_ratio = math.exp(scale * (2 * yx * dy + xx * (2 * dx + 1)))
+    by_yy, by_yx, by_xx = (
+        math.exp(2 * scale * yy),
+        math.exp(2 * scale * yx),
+        math.exp(2 * scale * xx),
+    )
     for r in range(bump.shape[0]):
-        dy, dx = top + r - y, left - x
-        value = math.exp(scale * (yy * dy * dy + 2 * yx * dy * dx + xx * dx * dx))
-        ratio = math.exp(scale * (2 * yx * dy + xx * (2 * dx + 1)))
+        value, ratio = first, first_ratio
         for c in range(bump.shape[1]):
             bump[r, c] = value
             value *= ratio
-            ratio *= factor
+            ratio *= by_xx
+        first, to_next_row, first_ratio = (
+            first * to_next_row,
+            to_next_row * by_yy,
+            first_ratio * by_yx,
+        )
     return top, left, bump
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def _solve_damped(matrix: np.ndarray, vector: np.ndarray) -> None:
     """Solve a positive semidefinite system in place, with its diagonal slightly raised."""
     size = len(vector)

@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from steadystem.detect import polish
 from steadystem.detect.model import SURE, Model
 from steadystem.detect.noise import as_normal, local_misfit, local_noise, noise_level
+from steadystem.filters import highest, middle_value
 
 _FALSE_ALARMS = 1e-5  # per image, of a lone peak
 _LOWEST_Z = 3.0
@@ -25,11 +25,11 @@ def judge(model: Model) -> tuple[np.ndarray, float]:
     """Which of the model's columns are real, and a height a little below the lowest of those."""
     grid, heights = model.grid, model.columns[:, 2]
     strength, noise = _strengths(model)
-    typical = float(np.median(noise[grid.weights > 0]))
+    typical = middle_value(noise[grid.weights > 0])
     z = as_normal(strength / model.at_columns(noise), grid, typical)
     clearness = strength / model.at_columns(local_misfit(model.residual(model.columns), grid))
     steps = np.abs(model.detail(model.ledges)) * (grid.weights > 0) * bool(model.spline)
-    steps = model.at_columns(ndimage.maximum_filter(steps, 2 * round(2 * grid.width) + 1))
+    steps = model.at_columns(highest(steps, round(2 * grid.width)))
     z[(clearness < _CLEAR) | (heights < 0.8 * steps)] = 0
 
     needed = needed_significance(z, np.count_nonzero(grid.weights) / model.width**2)

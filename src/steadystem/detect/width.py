@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from scipy import ndimage
 
 from steadystem.detect.grid import Grid, binned, local_mean, standardised
 from steadystem.detect.noise import as_normal, local_noise
+from steadystem.filters import highest, middle_value
 
 NARROWEST = 1.0  # px; narrower peaks cannot be told from noise
 _PER_OCTAVE = 3
@@ -44,9 +46,7 @@ class _Scale:
         """The peaks, each weighed by the chance that it is not noise."""
         weak, width = self.curvatures[0], self.scale / self.grid.factor
         z = weak * (width * math.sqrt(8 * math.pi)) / self.noise
-        cells = np.argwhere(z > 2)  # the outermost cells hold zero, so these have neighbours
-        dy, dx = np.mgrid[-1:2, -1:2].reshape(2, -1, 1)
-        cells = cells[weak[tuple(cells.T)] == weak[cells[:, 0] + dy, cells[:, 1] + dx].max(0)]
+        cells = np.argwhere((z > 2) & (weak == highest(weak, 1)))
         cells = cells[np.argsort(-z[tuple(cells.T)])].T
         z = as_normal(z[tuple(cells)].astype(float), self.grid, float(self.noise.min()))
         by_chance = weak.size / width**2 * np.exp(-(z**2) / 2)
@@ -105,7 +105,7 @@ def _scale_space(image: np.ndarray) -> list[_Scale]:
                 values, weights = binned(values, weights, 2)
             factor = max(2 * factor, 1)
             grid = Grid(
-                values, weights / np.median(weights[weights > 0]), 1.5, factor, 0, image.shape
+                values, weights / middle_value(weights[weights > 0]), 1.5, factor, 0, image.shape
             )
             noise = local_noise(values, grid)
         scales.append(_Scale(scale, grid, noise, _curvatures(grid, scale / factor)))
@@ -116,13 +116,24 @@ def _scale_space(image: np.ndarray) -> list[_Scale]:
 def _curvatures(grid: Grid, scale: float) -> tuple[np.ndarray, np.ndarray]:
     # The finite differences smooth a little themselves.
     smooth = local_mean(grid.values, grid.weights, math.sqrt(scale**2 - 1 / 6))
-    smooth = np.pad(smooth, 1, mode="edge")
-    middle = smooth[1:-1, 1:-1]
-    yy = 2 * middle - smooth[2:, 1:-1] - smooth[:-2, 1:-1]
-    xx = 2 * middle - smooth[1:-1, 2:] - smooth[1:-1, :-2]
-    yx = (smooth[2:, 2:] + smooth[:-2, :-2] - smooth[2:, :-2] - smooth[:-2, 2:]) / 4
-    seen = np.pad(grid.weights > 0, 1)
-    seen = seen[:-2] & seen[1:-1] & seen[2:]
-    inside = (seen[:, :-2] & seen[:, 1:-1] & seen[:, 2:]) * np.float32(scale**2 / 2)
-    mean, half = (yy + xx) * inside, np.sqrt((yy - xx) ** 2 + 4 * yx**2) * inside
-    return mean - half, mean + half
+    return _bends(smooth, grid.weights, scale**2 / 2)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _bends(image: np.ndarray, weights: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
+    """Both curvatures times twice the ``factor``; zero unless all cells around are seen."""
+    weak, strong, times = np.zeros_like(image), np.zeros_like(image), np.float32(factor)
+    for row in range(1, len(image) - 1):
+        above, line, below = image[row - 1], image[row], image[row + 1]
+        seen = (weights[row - 1] > 0) & (weights[row] > 0) & (weights[row + 1] > 0)
+        for x in range(len(line) - 2):
+            yy = line[x + 1] + line[x + 1] - above[x + 1] - below[x + 1]
+            xx = line[x + 1] + line[x + 1] - line[x] - line[x + 2]
+            yx = (below[x + 2] + above[x] - below[x] - above[x + 2]) * np.float32(0.5)
+            half = np.sqrt((yy - xx) * (yy - xx) + yx * yx)
+            scale = times if seen[x] & seen[x + 1] & seen[x + 2] else np.float32(0)
+            weak[row, x + 1], strong[row, x + 1] = (
+                (yy + xx - half) * scale,
+                (yy + xx + half) * scale,
+            )
+    return weak, strong

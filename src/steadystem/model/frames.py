@@ -6,7 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from steadystem.model.motion import Motion
+from steadystem.model.resampling import accumulate, average
 from steadystem.model.series import Series
+from steadystem.parallel import Workers
 
 _KEPT_BYTES = 2**29  # a longer series is read again whenever it is needed
 
@@ -47,8 +49,14 @@ class Frames:
 
     def window(self, number: int, motion: Motion) -> np.ndarray:
         """The part of a frame that is fitted."""
-        (top, left), (height, width) = motion.origins[number], motion.knot_index.shape
-        return np.ascontiguousarray(self[number][top : top + height, left : left + width])
+        return np.ascontiguousarray(self[number][motion.window(number)])
+
+    def corrected(self, motion: Motion, workers: Workers) -> np.ndarray:
+        """(H, W) the frames' mean, each pixel moved to where it was taken, in the input's units."""
+        sums = accumulate(
+            lambda k: self.window(k, motion), self.used, motion, (0, 0), motion.shape, workers
+        )
+        return average(*sums) * self.scale + self.level
 
 
 def _percentiles(frame: np.ndarray, levels: tuple[float, ...]) -> list[float]:

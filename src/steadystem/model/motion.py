@@ -47,6 +47,10 @@ class Motion:
             return None
         return np.eye(2)[1 - self.fast_axis]
 
+    def window(self, frame: int) -> tuple[slice, ...]:
+        """The part of a frame that is fitted."""
+        return tuple(map(slice, self.origins[frame], self.origins[frame] + self.knot_index.shape))
+
     def field(self, frame: int) -> np.ndarray:
         """(H, W, 2) float32 displacement (dy, dx) of one frame, rigid shift included."""
         rows, columns = (

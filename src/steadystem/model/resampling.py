@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numba import njit
-from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter
 
+from steadystem.filters import blurred, highest
 from steadystem.model.motion import Motion
 from steadystem.model.scan import pixel_grid
 from steadystem.parallel import Workers
@@ -18,23 +19,32 @@ def deposit(
     canvas: np.ndarray,
 ) -> None:  # fmt: skip
     """Add each pixel to its four neighbours in ``canvas`` (h, w, 2): the value, and 1."""
+    (a, b, c), (d, e, f) = pose
+    flat, stride, last = canvas.reshape(-1), 2 * canvas.shape[1], len(knots) - 1
+    places = np.empty((2, image.shape[1]))
     for row in range(image.shape[0]):
         for column in range(image.shape[1]):
-            value, index = image[row, column], knot_index[row, column]
-            knot = int(index)
-            after, share = min(knot + 1, len(knots) - 1), index - knot
+            index = knot_index[row, column]
+            knot, after = np.uint64(index), np.uint64(min(int(index) + 1, last))
+            share = index - int(index)
             y = row + knots[knot, 0] + share * (knots[after, 0] - knots[knot, 0])
             x = column + knots[knot, 1] + share * (knots[after, 1] - knots[knot, 1])
-            y, x = (
-                pose[0, 0] * y + pose[0, 1] * x + pose[0, 2],
-                pose[1, 0] * y + pose[1, 1] * x + pose[1, 2],
-            )
+            places[0, column], places[1, column] = a * y + b * x + c, d * y + e * x + f
+        for column in range(image.shape[1]):
+            value, y, x = image[row, column], places[0, column], places[1, column]
             if value == value and 0 <= y < canvas.shape[0] - 1 and 0 <= x < canvas.shape[1] - 1:
-                top, left = int(y), int(x)
-                for i, vertical in enumerate((top + 1 - y, y - top)):
-                    for j, horizontal in enumerate((left + 1 - x, x - left)):
-                        canvas[top + i, left + j, 0] += vertical * horizontal * value
-                        canvas[top + i, left + j, 1] += vertical * horizontal
+                at, down, across = int(y) * stride + 2 * int(x), y - int(y), x - int(x)
+                _share(flat, at, np.float32(1 - down), np.float32(across), np.float32(value))
+                _share(flat, at + stride, np.float32(down), np.float32(across), np.float32(value))
+
+
+@njit(fastmath={"contract"})
+def _share(flat: np.ndarray, at: int, weight: Any, across: Any, value: Any) -> None:
+    right = weight * across
+    flat[np.uint64(at)] += (weight - right) * value
+    flat[np.uint64(at + 1)] += weight - right
+    flat[np.uint64(at + 2)] += right * value
+    flat[np.uint64(at + 3)] += right
 
 
 def accumulate(
@@ -60,8 +70,8 @@ def average(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     gaps = counts < 0.25
     image = sums / np.maximum(counts, 0.25)
     if gaps.any():
-        near, covered = (gaussian_filter(a, 1.2, mode="constant") for a in (sums, counts))
-        enclosed = minimum_filter(maximum_filter(np.pad(~gaps, 4), 9), 9)[4:-4, 4:-4]
+        near, covered = (blurred(a, 1.2, 4) for a in (sums, counts))
+        enclosed = highest(-highest(np.pad(~gaps, 4), 4), 4)[4:-4, 4:-4] < 0
         fill = gaps & enclosed & (covered > 1e-4)
         image[gaps] = np.nan
         image[fill] = near[fill] / covered[fill]

@@ -1,5 +1,6 @@
 """The order and timing in which a frame's pixels are recorded, and the scan's rotation."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,7 +79,7 @@ def line_path(shape: tuple[int, int], fast_axis: int, snake: bool = False) -> Sc
 
 def rotation(degrees: float) -> np.ndarray:
     """The matrix R that turns a frame's (y, x) about its centre into the sample's."""
-    cos, sin = np.round([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))], 15)
+    cos, sin = (round(f(math.radians(degrees)), 15) for f in (math.cos, math.sin))
     return np.array([[cos, -sin], [sin, cos]])
 
 

@@ -16,6 +16,7 @@ from numba import njit
 
 from steadystem.refine import banded
 from steadystem.refine.energy import Energy
+from steadystem.refine.information import Information
 from steadystem.refine.prior import DRIFT, JITTER, LEAST, RATE, term_values, term_variances
 from steadystem.refine.structured import StructuredSolver
 from steadystem.refine.system import System
@@ -59,12 +60,24 @@ class Adaptation:
             sums = energy.data_term(0, scene, renew=True).statistics
             energy.usual = max(sums[1] / max(sums[0], 1), 1.0)
 
-    def before_step(self) -> None:
-        """Draw the sample's errors, once: new draws would move the strengths' fixed point."""
+    def linearise(self) -> System:
+        """The system at the energy's point.
+
+        The sample's errors are drawn only once: new draws would move the strengths' fixed point.
+        """
         energy = self.energy
         if self._draws or not (energy.variant.moving and energy.variant.integrated):
-            return
-        draws = self.solver.information().draws(-(-12 // energy.count), seed=1)[0]
+            return System(energy)
+        if not energy.weights[-1].any():
+            system = System(energy)
+            self._draw(self.solver.information())
+            return system
+        information = self.solver.prepare()
+        return energy.workers.both(lambda: System(energy), lambda: self._draw(information()))[0]
+
+    def _draw(self, information: Information) -> None:
+        energy = self.energy
+        draws = information.draws(-(-12 // energy.count), seed=1)[0]
         self._draws = [energy.parameters.table(draw) for draw in draws.T]
         errors = np.array(self._draws)[:, : energy.parameters.count, :2]
         errors -= np.median(errors, axis=1, keepdims=True)

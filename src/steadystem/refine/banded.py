@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from steadystem.lanes import LANES, load, spread, store, total
 from steadystem.refine.knots import Knots
-from steadystem.refine.lanes import LANES, load, spread, store, total
 
 _inline = njit(inline="always")
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
@@ -199,6 +199,16 @@ def push(
                     sums += load(coupling, (at, p, q)) * load(lanes, (q,))
                 out[blocks[at], p] += total(sums)
     return out
+
+
+@_kernel
+def echo(
+    coupling: np.ndarray, starts: np.ndarray, blocks: np.ndarray, tile_nodes: np.ndarray,
+    matrix: np.ndarray, later: np.ndarray, change: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """B D⁻¹ Bᵀ change."""
+    vector = respond(coupling, starts, blocks, tile_nodes, matrix, later, change)
+    return push(coupling, starts, blocks, tile_nodes, vector, len(change))
 
 
 @_kernel

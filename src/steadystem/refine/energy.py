@@ -61,7 +61,8 @@ class Energy:
         self.scans, self.parameters, self.prior, self.variant = scans, parameters, prior, variant
         self.noise, self.workers = noise, workers
         self.count = 1 if variant.first_only else len(scans.used)
-        self.angles, self.one_direction = motion.angles[scans.used], motion.slow_axis is not None
+        self.angles, self.slow_axis = motion.angles[scans.used], motion.slow_axis
+        self.one_direction = self.slow_axis is not None
         self.shifts, nodes, covariance = scans.unpack(motion)
         self.poses = np.array([motion.pose(k) for k in scans.used])
         self.poses[..., 2] += np.einsum("kij,kj->ki", self.poses[..., :2], self.shifts)

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from steadystem.lanes import LANES
 from steadystem.refine.energy import DataTerm, Energy
 from steadystem.refine.kernels import normal_equations, place
-from steadystem.refine.lanes import LANES
 
 # Rows, columns and values, each broadcastable to the others.
 _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -16,11 +16,11 @@ from numba import njit
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from steadystem.lanes import LANES
 from steadystem.model.scan import line_path, pixel_grid, rotation
 from steadystem.refine.energy import Energy
 from steadystem.refine.kernels import Scene, place
 from steadystem.refine.knots import Knots
-from steadystem.refine.lanes import LANES
 from steadystem.refine.parameters import Parameters
 from steadystem.refine.prior import DRIFT, JITTER, RATE, WALK, Prior
 from steadystem.refine.sparse import Factoriser

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from steadystem.refine.lanes import LANES, bell, load, root, spread, store, total
+from steadystem.lanes import LANES, bell, load, plus, root, spread, store, total
 
 _inline = njit(inline="always")
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
@@ -222,14 +222,6 @@ def _four(array: np.ndarray, block: int, row: int) -> Any:
     )  # fmt: skip
 
 
-@njit
-def _plus(sums: Any, factor: Any, four: Any) -> Any:
-    return (
-        sums[0] + factor * four[0], sums[1] + factor * four[1],
-        sums[2] + factor * four[2], sums[3] + factor * four[3],
-    )  # fmt: skip
-
-
 @_kernel
 def normal_equations(
     scene: Scene, slopes: np.ndarray, weights: np.ndarray, parts: int, pair_starts: np.ndarray,
@@ -270,7 +262,7 @@ def normal_equations(
                 for s in range(samples):
                     row = part * samples + s
                     four = _four(jacobian, i, row)
-                    pull = _plus(pull, load(slopes, (part, t, s)), four)
+                    pull = plus(pull, load(slopes, (part, t, s)), four)
                     weight = load(weights, (min(part, 1), t, s))
                     for p in range(4):
                         store(jacobian, (weighted, 4 * row + p), weight * four[p])
@@ -284,8 +276,8 @@ def normal_equations(
                 s0 = s1 = s2 = s3 = zeros
                 for row in range(samples * (1 if cell in (i, j) else parts)):
                     left, right = _four(jacobian, weighted, row), _four(jacobian, j, row)
-                    s0, s1 = _plus(s0, left[0], right), _plus(s1, left[1], right)
-                    s2, s3 = _plus(s2, left[2], right), _plus(s3, left[3], right)
+                    s0, s1 = plus(s0, left[0], right), plus(s1, left[1], right)
+                    s2, s3 = plus(s2, left[2], right), plus(s3, left[3], right)
                 for q in range(4):
                     store(products, (q,), s0[q])
                     store(products, (4 + q,), s1[q])

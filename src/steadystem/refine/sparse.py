@@ -1,11 +1,14 @@
 """Sparse Cholesky factors: CHOLMOD where scikit-sparse is installed, SuperLU where it is not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from threadpoolctl import ThreadpoolController
 
 from steadystem.refine.dissection import dissection_order
 
@@ -20,6 +23,25 @@ def _cholmod() -> Any:
     except ImportError:
         return None
     return cholmod
+
+
+@cache
+def _openmp() -> list[Any]:
+    libraries = ThreadpoolController().select(user_api="openmp").lib_controllers
+    return [c.dynlib for c in libraries if hasattr(c.dynlib, "omp_set_max_active_levels")]
+
+
+@contextmanager
+def _without_openmp() -> Iterator[None]:
+    """CHOLMOD asks for four threads whatever the limit, and on two cores is 4× slower for it."""
+    levels = [library.omp_get_max_active_levels() for library in _openmp()]
+    for library in _openmp():
+        library.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        for library, level in zip(_openmp(), levels, strict=True):
+            library.omp_set_max_active_levels(level)
 
 
 class Factoriser:
@@ -40,11 +62,12 @@ class Factoriser:
                 self._analysis = dissection_order(matrix)
             return _superlu(matrix, self._analysis)
         try:
-            if hasattr(cholmod, "cho_factor"):  # scikit-sparse 0.5 and later
-                return cholmod.cho_factor(sparse.csc_array(matrix)).solve
-            # Only the supernodal method notices an indefinite matrix.
-            self._analysis = self._analysis or cholmod.analyze(matrix, mode="supernodal")
-            return self._analysis.cholesky(matrix).solve_A
+            with _without_openmp():
+                if hasattr(cholmod, "cho_factor"):  # scikit-sparse 0.5 and later
+                    return cholmod.cho_factor(sparse.csc_array(matrix)).solve
+                # Only the supernodal method notices an indefinite matrix.
+                self._analysis = self._analysis or cholmod.analyze(matrix, mode="supernodal")
+                return self._analysis.cholesky(matrix).solve_A
         except cholmod.CholmodNotPositiveDefiniteError:
             return None
 

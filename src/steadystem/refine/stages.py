@@ -1,7 +1,7 @@
 """The stages of a fit, each the same loop on a variant of the same energy."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,8 +29,7 @@ from steadystem.refine.prior import (
 )
 from steadystem.refine.scans import Scans, resolution
 from steadystem.refine.structured import StructuredSolver
-from steadystem.refine.system import System
-from steadystem.refine.trust_region import Outcome, StepAtRadius, minimise
+from steadystem.refine.trust_region import Outcome, minimise
 from steadystem.settings import Settings
 
 # The paper's D, ΔT / Δt, ν_pen, and (ν_vert, ν_hor).
@@ -90,24 +89,19 @@ class Fit:
         self.energy, self._structured = energy, structured
         steps = min(stage.most_steps, settings.max_iterations)
         solver = CholeskySolver() if exact else structured
+        return (yield from minimise(energy, solver, adaptation, stage.tolerance, steps))
 
-        def solve(system: System) -> StepAtRadius:
-            adaptation.before_step()
-            return solver(system)
-
-        return (yield from minimise(energy, solve, adaptation, stage.tolerance, steps))
-
-    def information(self) -> Information:
-        """The sample's posterior at the end of the last stage."""
+    def information(self) -> Callable[[], Information]:
+        """What builds the sample's posterior at the end of the last stage, on one thread."""
         energy, structured = self.energy, self._structured
         assert energy is not None and structured is not None
         if not energy.variant.robust:
             # The plain estimates weigh each pixel by the noise model alone; error bars must not.
             frames = virtual_frames(energy, 1 / max(energy.noise.correlation, 1.0))
-            return Information(energy.parameters, energy.split(energy.x)[0], frames)
+            return lambda: Information(energy.parameters, energy.split(energy.x)[0], frames)
         if not structured.is_current():
             structured.forget()
-        return structured.information()
+        return structured.prepare()
 
     def estimate(self) -> Estimate:
         """Where the fit stands."""

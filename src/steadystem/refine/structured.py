@@ -30,11 +30,20 @@ class StructuredSolver:
 
     def information(self) -> Information:
         """The current approximation of the sample's posterior."""
-        if self._information is None:
-            vector, frames = self.energy.split(self.energy.x)[0], virtual_frames(self.energy)
-            self._information = Information(self.energy.parameters, vector, frames)
-            self._built_at = self._state()
-        return self._information
+        return self.prepare()()
+
+    def prepare(self) -> Callable[[], Information]:
+        """Begin `information`. The rest reads no weights, so it may run while they are renewed."""
+        known, energy = self._information, self.energy
+        if known is not None:
+            return lambda: known
+        frames, self._built_at = virtual_frames(energy), self._state()
+
+        def finish() -> Information:
+            self._information = Information(energy.parameters, energy.split(energy.x)[0], frames)
+            return self._information
+
+        return finish
 
     def is_current(self) -> bool:
         """Whether too little has changed since `information` was built to alter an error bar."""

@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from steadystem.lanes import LANES
 from steadystem.refine import banded
 from steadystem.refine.energy import Energy
 from steadystem.refine.kernels import normal_equations
-from steadystem.refine.lanes import LANES
 from steadystem.refine.prior import add_prior
 
 
 @dataclass
 class _Frame:
-    coupling: np.ndarray  # B
-    factor: np.ndarray  # of D
+    arrays: tuple[np.ndarray, ...]  # B and the factor of D, as `banded.respond` takes them
+    factor: np.ndarray
     step: np.ndarray  # D⁻¹ h
     gain: float  # h · D⁻¹ h
 
@@ -80,24 +80,18 @@ class System:
             banded.factor(matrix, later)
             step = gradient.copy()
             banded.solve(matrix, later, step)
-            self.frames[k] = _Frame(coupling, matrix, step, float(np.vdot(step, gradient)))
-            pushed = self._push(k, step)
+            layout = (coupling, scene.starts, scene.blocks, scene.tile_nodes)
+            gain = float(np.vdot(step, gradient))
+            self.frames[k] = _Frame((*layout, matrix, later), matrix, step, gain)
+            pushed = banded.push(*layout, step, count)
         value = data.value + energy.prior_value(k, scene.nodes)
         pulls = banded.sum_pulls(pulls, scene.blocks, count)
         energy.frame_gradients[k] = energy.parameters.collect(pulls - pushed)
         return value, pulls, pushed, pairs, data.statistics
 
-    def _push(self, k: int, nodes: np.ndarray) -> np.ndarray:
-        return banded.push(*self._coupling(k), nodes, len(self._table))
-
-    def _coupling(self, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        starts, blocks, _ = self.energy.lists[k]
-        return self.frames[k].coupling, starts, blocks, self.energy.scans.tiles.nodes
-
     def respond(self, k: int, table: np.ndarray) -> np.ndarray:
         """D⁻¹ Bᵀ change for one frame, where ``table`` holds the change as blocks."""
-        later = self.energy.prior.later
-        return banded.respond(*self._coupling(k), self.frames[k].factor, later, table)
+        return banded.respond(*self.frames[k].arrays, table)
 
     def multiply(self, change: np.ndarray) -> np.ndarray:
         """S change."""
@@ -106,7 +100,7 @@ class System:
         product = self._upper @ table.ravel() + self._lower @ table.ravel()
         if energy.variant.moving:
             (through_motion,) = energy.workers.total(
-                lambda k: (self._push(k, self.respond(k, table)),), energy.count
+                lambda k: (banded.echo(*self.frames[k].arrays, table),), energy.count
             )
             product -= through_motion.ravel()
         return parameters.collect(product) + parameters.penalty @ change + self.damping * change

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from numba import njit
 
+from steadystem.lanes import LANES
 from steadystem.refine.knots import Knots
-from steadystem.refine.lanes import LANES
 
 
 class Tiles:

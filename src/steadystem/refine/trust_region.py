@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -29,8 +30,13 @@ class Outcome:
     reason: str
 
 
+class Adapt(Protocol):
+    def linearise(self) -> System: ...
+    def __call__(self, system: System) -> float: ...
+
+
 def minimise(
-    energy: Energy, solver: Callable[[System], StepAtRadius], adapt: Callable[[System], float],
+    energy: Energy, solver: Callable[[System], StepAtRadius], adapt: Adapt,
     tolerance: float, most_steps: int,
 ) -> Generator[float, None, Outcome]:  # fmt: skip
     """Move ``energy.x`` downhill, yielding the energy after each step.
@@ -45,7 +51,7 @@ def minimise(
     for count in range(1, most_steps + 1):
         if energy.lists_outdated():
             energy.relist()
-        system = System(energy)
+        system = adapt.linearise()
         step_within = solver(system)
         while True:
             step = step_within(radius)

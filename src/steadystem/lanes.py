@@ -10,7 +10,7 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -105,6 +105,15 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, index, value), lower) if array.layout == "C" else None
+
+
+@njit(fastmath={"contract"})
+def plus(sums: Any, factor: Any, four: Any) -> Any:
+    """sums + factor × four, for tuples of four lanes or numbers, which stay in registers."""
+    return (
+        sums[0] + factor * four[0], sums[1] + factor * four[1],
+        sums[2] + factor * four[2], sums[3] + factor * four[3],
+    )  # fmt: skip
 
 
 @intrinsic
