@@ -1,5 +1,7 @@
 """Image filters for the inner loops. They are vectorised, and several times as fast as SciPy's."""
 
+from functools import lru_cache
+
 import numpy as np
 from numba import njit
 
@@ -7,8 +9,9 @@ _kernel = njit(cache=True, nogil=True, fastmath={"contract"})
 _u = np.uint64  # an index that cannot be negative lets a loop be vectorised
 
 
+@lru_cache
 def gaussian(width: float, reach: float = 3.0) -> np.ndarray:
-    """The taps of a Gaussian with sum one, out to ``reach`` widths."""
+    """The taps of a Gaussian with sum one, out to ``reach`` widths. Do not change them."""
     radius = int(reach * width + 0.5)
     taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
     return taps / taps.sum()
@@ -31,17 +34,32 @@ def _correlated(image: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.n
     height, width = image.shape
     above, left = len(down) // 2, len(across) // 2
     out, line = np.zeros_like(image), np.empty(width + 2 * left, image.dtype)
+    pixels, sums = image.reshape(-1), out.reshape(-1)
     for row in range(height):
         line[:] = 0
-        for i in range(max(above - row, 0), min(len(down), height + above - row)):
-            tap, source = down[i], _u(row + i - above)
-            for x in range(width):
-                line[_u(left + x)] += tap * image[source, _u(x)]
-        for j in range(len(across)):
-            tap = across[j]
-            for x in range(width):
-                out[_u(row), _u(x)] += tap * line[_u(j + x)]
+        first, end = max(above - row, 0), min(len(down), height + above - row)
+        _add(line, left, pixels, (row + first - above) * width, width, down[first:end], width)
+        _add(sums, row * width, line, 0, 1, across, width)
     return out
+
+
+@njit(fastmath={"contract"})
+def _add(
+    target: np.ndarray, at: int, source: np.ndarray, begin: int, stride: int, taps: np.ndarray,
+    count: int,
+) -> None:  # fmt: skip
+    """target[at + x] += Σᵢ taps[i] source[begin + i stride + x], for x up to ``count``."""
+    for i in range(0, len(taps) - 3, 4):
+        a, b, c, d, start = taps[i], taps[i + 1], taps[i + 2], taps[i + 3], begin + i * stride
+        for x in range(count):
+            target[_u(at + x)] += (
+                a * source[_u(start + x)] + b * source[_u(start + stride + x)]
+                + c * source[_u(start + 2 * stride + x)] + d * source[_u(start + 3 * stride + x)]
+            )  # fmt: skip
+    for i in range(len(taps) - len(taps) % 4, len(taps)):
+        a, start = taps[i], begin + i * stride
+        for x in range(count):
+            target[_u(at + x)] += a * source[_u(start + x)]
 
 
 def highest(image: np.ndarray, radius: int) -> np.ndarray:
@@ -66,7 +84,17 @@ def _highest(image: np.ndarray, radius: int) -> np.ndarray:
     return out
 
 
+def percentiles(values: np.ndarray, levels: tuple[float, ...]) -> list[float]:
+    """Those of the finite values in a sample of about 8000; zeros if there are none."""
+    values = values.ravel()[:: max(values.size // 8000, 1) | 1]
+    values = np.sort(values[np.isfinite(values)])
+    if not len(values):
+        return [0.0] * len(levels)
+    return values[(np.array(levels) / 100 * (len(values) - 1)).astype(int)].tolist()
+
+
 def middle_value(values: np.ndarray) -> float:
-    """The upper median of finite values, or 0 of none. `np.median` looks for NaN, and is slower."""
+    """The median of at most about 20,000 of these finite values, or 0 if there are none."""
+    values = values.ravel()[:: values.size // 10_000 | 1]
     half = values.size // 2
-    return float(np.partition(values, half, axis=None)[half]) if values.size else 0.0
+    return float(np.partition(values, half)[half]) if values.size else 0.0

@@ -14,10 +14,10 @@ from steadystem.progress import finish
 from steadystem.refine import sparse as adapter
 from steadystem.refine.cholesky import subproblem
 from steadystem.refine.dissection import dissection_order
-from steadystem.refine.information import Information, virtual_frames
 from steadystem.refine.stages import PIXELS
 from steadystem.refine.system import System
 from steadystem.refine.uncertainty import uncertainty
+from steadystem.refine.virtual import posterior
 
 
 @pytest.fixture(params=["cholmod", "scipy"])
@@ -89,7 +89,7 @@ def test_virtual_frames_stand_in_for_the_schur_complement(backend):
     energy = after_one_step(true_fit(tiny(shape=60, frames=4, angles=(0, 90))), PIXELS)
     size, system = energy.parameters.size, System(energy)
     exact = np.linalg.inv([system.multiply(unit) for unit in np.eye(size)])
-    information = Information(energy.parameters, energy.x[:size], virtual_frames(energy))
+    information = posterior(energy)()
     positions = energy.parameters.density.positions
     columns = np.flatnonzero(np.all((positions > 5) & (positions < 54), axis=1))
     errors = uncertainty(information, columns, Workers(1), count=2000)

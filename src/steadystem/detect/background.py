@@ -6,7 +6,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from steadystem.detect.grid import Grid, interpolation, local_mean
-from steadystem.filters import highest
+from steadystem.filters import highest, percentiles
 
 _NODE_SPACING = 6.0  # widths
 _STIFFNESS = 0.004  # keeps the spline from taking the shape of one column, or of the outermost row
@@ -24,10 +24,8 @@ class Background:
         down, across = (_hats(weights.max(axis), spacing) for axis in (1, 0))
         self._hats = (down.indices[::2].copy(), down.data[1::2].copy())
         self._hats += (across.indices[::2].copy(), across.data[1::2].copy())
-        normal = _normal_matrix(down, across, weights)
-        roughness = sparse.kronsum(_roughness(across.shape[1]), _roughness(down.shape[1]))
         self._factor = splu(
-            sparse.csc_matrix(normal + spacing**2 * roughness),
+            _normal_matrix(down.toarray(), across.toarray(), weights, spacing),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
@@ -86,25 +84,24 @@ def _interpolated(
 
 
 def _normal_matrix(
-    down: sparse.csr_array, across: sparse.csr_array, weights: np.ndarray
-) -> sparse.coo_array:
-    """Σ w times each pair of the spline's hats, of which only neighbours overlap."""
-    (ys, by_row), (xs, by_column) = _neighbours(down), _neighbours(across)
-    sums = (by_column @ (by_row @ weights).T).T
-    nodes = tuple((y[:, None] * across.shape[1] + x).ravel() for y, x in zip(ys, xs, strict=True))
-    return sparse.coo_array((sums.ravel(), nodes))
+    down: np.ndarray, across: np.ndarray, weights: np.ndarray, spacing: float
+) -> sparse.csc_matrix:
+    """Σ w times each pair of the spline's hats, and the roughness along both axes."""
+    (ys, by_row, rough_y), (xs, by_column, rough_x) = _neighbours(down), _neighbours(across)
+    roughness = np.outer(rough_y, xs[0] == xs[1]) + np.outer(ys[0] == ys[1], rough_x)
+    sums = by_row.T @ weights @ by_column + spacing**2 * roughness
+    nodes = (y[:, None] * across.shape[1] + x for y, x in zip(ys, xs, strict=True))
+    kept = sums != 0
+    return sparse.csc_matrix((sums[kept], tuple(numbers[kept] for numbers in nodes)))
 
 
-def _neighbours(hats: sparse.csr_array) -> tuple[tuple[np.ndarray, ...], sparse.csr_array]:
-    """The pairs of overlapping hats along one axis, and their (pairs, cells) products."""
-    dense, nodes = hats.toarray(), np.arange(hats.shape[1])
-    pairs = np.nonzero(np.abs(nodes[:, None] - nodes) <= 1)
-    return pairs, sparse.csr_array((dense[:, pairs[0]] * dense[:, pairs[1]]).T)
-
-
-def _roughness(count: int) -> sparse.csr_array:
-    slope, bend = (np.diff(np.eye(count), order, axis=0) for order in (1, 2))
-    return sparse.csr_array(_TENSION * slope.T @ slope + _STIFFNESS * bend.T @ bend)
+def _neighbours(hats: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+    """The pairs of nearby hats along one axis, their (cells, pairs) products, and roughness."""
+    nodes = np.arange(hats.shape[1])
+    pairs = np.nonzero(np.abs(nodes[:, None] - nodes) <= 2)
+    slope, bend = (np.diff(np.eye(len(nodes)), order, axis=0) for order in (1, 2))
+    roughness = _TENSION * slope.T @ slope + _STIFFNESS * bend.T @ bend
+    return pairs, hats[:, pairs[0]] * hats[:, pairs[1]], roughness[pairs]
 
 
 def ledge_zones(grid: Grid, background: Background, noise: float) -> np.ndarray:
@@ -112,7 +109,7 @@ def ledge_zones(grid: Grid, background: Background, noise: float) -> np.ndarray:
     smooth = local_mean(grid.values, grid.weights, _FLOOR_BLUR * grid.width)
     under = _floor(smooth, grid)
     misfit = np.abs(under - background.fit(under)) * (grid.weights > 0)
-    height = float(np.quantile((smooth - under)[grid.weights > 0], 0.98))
+    (height,) = percentiles((smooth - under)[grid.weights > 0], (98,))
     small = max(noise / grid.width, _LEAST_STEP * height)
     size = round(_NODE_SPACING * grid.width)
     steps = np.clip(2 * highest(misfit, size) / small - 2, 0, 1)

@@ -136,4 +136,4 @@ def _convolved(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    return float(np.einsum("ij,ij->i", first, second).sum(dtype=float))
+    return float(np.vecdot(first, second).sum(dtype=float))

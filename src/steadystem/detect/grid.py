@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from steadystem.filters import blurred
+from steadystem.filters import blurred, percentiles
 
 OUTSIDE = 2.5  # widths beyond the seen area in which a column may be centred
 _FEWEST_CELLS = 1.25  # per width
@@ -45,7 +45,7 @@ class Grid:
         pads = [
             (margin, fft.next_fast_len(n + 2 * margin, True) - n - margin) for n in values.shape
         ]
-        weights = weights / np.median(weights[weights > 0])
+        weights = weights / percentiles(weights[weights > 0], (50,))[0]
         return cls(np.pad(values, pads), np.pad(weights, pads), cells, factor, margin, image.shape)
 
     @cached_property
@@ -97,9 +97,7 @@ def standardised(image: np.ndarray) -> tuple[np.ndarray, float, float]:
     seen = np.isfinite(image)
     if not seen.any():
         return np.full(image.shape, np.nan), 0.0, 0.0
-    sample = image[seen]
-    sample = np.sort(sample[:: 1 + 2 * (sample.size // 200_000)])
-    low, level, high = sample[np.rint(np.array([0.01, 0.5, 0.99]) * (len(sample) - 1)).astype(int)]
+    low, level, high = percentiles(image[seen], (1, 50, 99))
     values = np.where(seen, image - level, np.nan)
 
     # A column lifts its neighbours too. A hot or dead pixel, even smeared by resampling, does not.
@@ -119,7 +117,8 @@ def binned(image: np.ndarray, weights: np.ndarray, factor: int) -> tuple[np.ndar
     """Weighted means and summed weights of squares of pixels. Unseen squares hold zero."""
 
     def total(array: np.ndarray) -> np.ndarray:
-        array = np.pad(array, [(0, -n % factor) for n in array.shape])
+        if any(n % factor for n in array.shape):
+            array = np.pad(array, [(0, -n % factor) for n in array.shape])
         rows = array.reshape(-1, factor, array.shape[1]).sum(1)
         return sum((rows[:, i::factor] for i in range(1, factor)), rows[:, ::factor])
 

@@ -86,9 +86,10 @@ def _is_lopsided(detail: np.ndarray, grid: Grid) -> bool:
 
 def _between_peaks(image: np.ndarray, grid: Grid) -> float:
     """The variance that the median of the power spectrum implies, at a column's frequencies."""
-    down, across = fft.fftfreq(len(image)), fft.rfftfreq(image.shape[1])
+    size = [fft.next_fast_len(n, True) for n in image.shape]
+    down, across = fft.fftfreq(size[0]), fft.rfftfreq(size[1])
     squares = np.add.outer(*((2 * math.pi * grid.width * f) ** 2 for f in (down, across)))
-    band = fft.rfft2(image * grid.window)[(squares > 0.7**2) & (squares < 1.7**2)]
+    band = fft.rfft2(image * grid.window, size)[(squares > 0.7**2) & (squares < 1.7**2)]
     return middle_value(np.abs(band)) ** 2 / math.log(2) / float(np.sum(grid.window**2))
 
 

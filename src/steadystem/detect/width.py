@@ -46,8 +46,8 @@ class _Scale:
         """The peaks, each weighed by the chance that it is not noise."""
         weak, width = self.curvatures[0], self.scale / self.grid.factor
         z = weak * (width * math.sqrt(8 * math.pi)) / self.noise
-        cells = np.argwhere((z > 2) & (weak == highest(weak, 1)))
-        cells = cells[np.argsort(-z[tuple(cells.T)])].T
+        cells = np.flatnonzero((z > 2) & (weak == highest(weak, 1)))
+        cells = np.array(np.divmod(cells[np.argsort(-z.flat[cells])], z.shape[1]))
         z = as_normal(z[tuple(cells)].astype(float), self.grid, float(self.noise.min()))
         by_chance = weak.size / width**2 * np.exp(-(z**2) / 2)
         real = np.clip(1 - by_chance / np.arange(1, len(z) + 1), 0, 1)

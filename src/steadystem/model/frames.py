@@ -5,6 +5,7 @@ from threading import Lock
 import numpy as np
 from scipy import ndimage
 
+from steadystem.filters import percentiles
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import accumulate, average
 from steadystem.model.series import Series
@@ -23,7 +24,7 @@ class Frames:
         self.series, self.used = series, used
         self.shape = series.shape[1:]
         sample = without_blanks(series.frame(used[len(used) // 2]))
-        low, self.level, high = _percentiles(sample, (1, 50, 99.9))
+        low, self.level, high = percentiles(sample, (1, 50, 99.9))
         self.scale = high - low or abs(self.level) or 1.0
         self.hot: dict[int, int] = {}
         self._kept: dict[int, np.ndarray] = {}
@@ -59,14 +60,6 @@ class Frames:
         return average(*sums) * self.scale + self.level
 
 
-def _percentiles(frame: np.ndarray, levels: tuple[float, ...]) -> list[float]:
-    values = frame.ravel()[:: max(frame.size // 8000, 1) | 1]
-    values = np.sort(values[np.isfinite(values)])
-    if not len(values):
-        return [0.0] * len(levels)
-    return values[(np.array(levels) / 100 * (len(values) - 1)).astype(int)].tolist()
-
-
 def without_blanks(frame: np.ndarray) -> np.ndarray:
     """Set to NaN the areas of one value in a noisy frame: padding, or a mask drawn by hand."""
     coarse = frame[::4, ::4]
@@ -76,7 +69,7 @@ def without_blanks(frame: np.ndarray) -> np.ndarray:
     flat = ndimage.maximum_filter(filled, 7) == ndimage.minimum_filter(filled, 7)
     if not flat.any():
         return frame
-    value = _percentiles(frame[flat], (50,))[0]
+    value = percentiles(frame[flat], (50,))[0]
     blank = ndimage.maximum_filter(flat, 7) & (frame == value)
     # In a frame of sparse counts, or one without noise, the flat areas are real.
     rim = frame[ndimage.maximum_filter(blank, 5) & ~blank]
@@ -88,7 +81,7 @@ def without_blanks(frame: np.ndarray) -> np.ndarray:
 
 def _mask_hot(frame: np.ndarray) -> int:
     """Set to NaN the pixels far outside the frame's range that no column could explain."""
-    low, middle, high = _percentiles(frame, (0.3, 50, 99.7))
+    low, middle, high = percentiles(frame, (0.3, 50, 99.7))
     reach = (1.5 if middle > low else 6) * (high - low)  # sparse counts have a long tail
     outside = np.flatnonzero((frame > high + reach) | (frame < low - reach))
     if not reach or not len(outside):

@@ -47,9 +47,9 @@ class Adaptation:
         """Give the energy the weights and covariance of its starting point."""
         energy = self.energy
         if energy.variant.robust:
-            nodes = energy.split(energy.x)[1]
+            nodes, certain = energy.split(energy.x)[1], np.zeros_like(energy.precisions)
             for k in range(energy.count):
-                self._tear(k, nodes[k], np.zeros_like(energy.precisions))
+                self._tear(k, nodes[k], certain)
         if energy.variant.moving and energy.variant.integrated and not energy.has_covariance:
             system = System(energy)
             energy.workers.map(lambda k: self._invert(system, k), energy.count)
@@ -68,10 +68,6 @@ class Adaptation:
         energy = self.energy
         if self._draws or not (energy.variant.moving and energy.variant.integrated):
             return System(energy)
-        if not energy.weights[-1].any():
-            system = System(energy)
-            self._draw(self.solver.information())
-            return system
         information = self.solver.prepare()
         return energy.workers.both(lambda: System(energy), lambda: self._draw(information()))[0]
 

@@ -78,6 +78,7 @@ class Energy:
         # Each frame's share of the sample's gradient at the last step, its own motion eliminated.
         self.frame_gradients = np.zeros((self.count, parameters.size), np.float32)
         self.inflation = noise.correlation if variant.robust else 1.0
+        self.weights[:, 0] = scans.tiles.binning / self.inflation
         self._oval = int(not parameters.round)
         self.usual_error = 0.0  # of a column's position, in px, once `adaptation` knows it
         self.usual = np.inf  # see `likelihood.reweigh`
@@ -143,7 +144,9 @@ class Energy:
     def lists_outdated(self) -> bool:
         """Whether columns may have come within reach of tiles that do not list them."""
         parameters = self.parameters
-        vector, nodes = self.split(np.abs(self.x - self.listed))
+        vector, nodes = self.split(self.x)
+        listed, listed_nodes = self.split(self.listed)
+        vector, nodes = np.abs(vector - listed), np.abs(nodes[:, ::5] - listed_nodes[:, ::5])
         moved = vector[parameters.atoms].reshape(-1, 3)[:, :2].max() / parameters.width
         grown = vector[parameters.widths].max() + vector[parameters.shape].max() / 2
         strayed = np.mean(nodes > 0.7 * parameters.width)

@@ -12,17 +12,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from steadystem.lanes import LANES
-from steadystem.model.scan import line_path, pixel_grid, rotation
-from steadystem.refine.energy import Energy
-from steadystem.refine.kernels import Scene, place
 from steadystem.refine.knots import Knots
 from steadystem.refine.parameters import Parameters
-from steadystem.refine.prior import DRIFT, JITTER, RATE, WALK, Prior
+from steadystem.refine.prior import Prior
 from steadystem.refine.sparse import Factoriser
 
 
@@ -142,86 +137,3 @@ def _rows(
     entries = np.concatenate([by_atom.ravel(), values.ravel()]) * np.sqrt(frame.weights)[rows]
     indices = np.concatenate([source[atom].ravel(), indices.ravel()])
     return sparse.csr_array((entries, (rows, indices)), (len(points), width))
-
-
-def virtual_frames(energy: Energy, weight: float = 1.0) -> list[VirtualFrame]:
-    """One for each scan direction of ``energy``, with its samples' weights times ``weight``."""
-    angles = energy.angles % 360
-    for step in (1e-3, 1e-3 if energy.variant.row_sums else 10, 45):
-        groups = np.round(angles / step) % round(360 / step)
-        if len(set(groups)) <= 8 or energy.variant.row_sums:
-            break
-    return [_virtual_frame(energy, np.flatnonzero(groups == g), weight) for g in np.unique(groups)]
-
-
-def _virtual_frame(energy: Energy, members: np.ndarray, weight: float) -> VirtualFrame:
-    scans, (vector, nodes) = energy.scans, energy.split(energy.x)
-    table = energy.parameters.table(vector)
-    stride = max(energy.parameters.width, scans.tiles.binning)
-    turn, window = rotation(energy.angles[members[0]]), np.array(scans.knots.shape)
-    box = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
-    corners = [
-        (box * window + (2 * box - 1) * (np.abs(nodes[k]).max() + 1)) @ energy.poses[k, :, :2].T
-        + energy.poses[k, :, 2]
-        for k in members
-    ]
-    outline = np.vstack(corners) @ turn
-    corner = outline.min(0)
-    height, width = ((outline.max(0) - corner) // stride + 2).astype(int)
-    to_grid = np.column_stack([turn.T, -corner]) / stride
-
-    def job(i: int) -> tuple[np.ndarray]:
-        scene = energy.scene(members[i], energy.x, table)
-        return (_deposit(scene, energy.weights[members[i], 1], to_grid, height, width),)
-
-    weights = weight * energy.workers.total(job, len(members))[0]
-    rows, columns = (np.flatnonzero(weights.any(axis)) for axis in (1, 0))
-    weights = weights[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-    seen = weights > 0
-    places = (pixel_grid(weights.shape)[seen] + (rows[0], columns[0])) * stride + corner
-
-    strengths = energy.strengths.copy()
-    if scans.own_path is None:
-        # A virtual line stands for ``stride`` real ones, and a virtual pixel is that long.
-        knots = Knots(line_path(weights.shape, scans.fast_axis), weights.shape, 16)
-        prior, index = Prior(knots), knots.index[seen]
-        carried = energy.prior.carry * window[scans.fast_axis] * strengths[WALK] ** 2
-        strengths[DRIFT] = np.sqrt((strengths[DRIFT] ** 2 + carried) * stride)
-        strengths[JITTER] /= math.sqrt(stride)
-        strengths[RATE] *= stride
-    else:
-        knots = Knots(scans.own_path, scans.knots.shape, 4 * scans.knots.spacing)
-        pixels = np.round(places - energy.poses[members, :, 2].mean(0) @ turn).astype(int)
-        index = knots.index[tuple(np.clip(pixels, 0, window - 1).T)]
-        prior = Prior(knots, carry=True)
-    lines = None
-    if energy.variant.row_sums:
-        line = np.nonzero(seen)[1 - scans.fast_axis]
-        shares = np.sqrt(weights[seen] / weights.sum(scans.fast_axis)[line])
-        lines = sparse.csr_array((shares, (line, np.arange(len(line)))))
-    return VirtualFrame(
-        len(members), places @ turn.T, weights[seen], turn, knots, index,
-        prior_roots(prior, strengths), lines,
-    )  # fmt: skip
-
-
-@njit(cache=True, nogil=True)
-def _deposit(
-    scene: Scene, weights: np.ndarray, to_grid: np.ndarray, height: int, width: int
-) -> np.ndarray:
-    """The samples' weights, each shared among the four grid points around it."""
-    grid = np.zeros((height, width))
-    points, lanes = np.empty((weights.shape[1], 2, LANES)), np.empty((7, LANES))
-    for t in range(len(weights)):
-        place(scene, t, points, lanes)
-        for s in range(len(points)):
-            for lane in range(LANES):
-                y, x, weight = points[s, 0, lane], points[s, 1, lane], weights[t, s, lane]
-                row = to_grid[0, 0] * y + to_grid[0, 1] * x + to_grid[0, 2]
-                column = to_grid[1, 0] * y + to_grid[1, 1] * x + to_grid[1, 2]
-                if 0 <= row < height - 1 and 0 <= column < width - 1:
-                    top, left = int(row), int(column)
-                    for i, vertical in enumerate((top + 1 - row, row - top)):
-                        grid[top + i, left] += weight * vertical * (left + 1 - column)
-                        grid[top + i, left + 1] += weight * vertical * (column - left)
-    return grid

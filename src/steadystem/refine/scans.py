@@ -1,11 +1,13 @@
 """The frames' samples and knots: all that stays fixed while a stage runs."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
-from steadystem.model.scan import line_path
+from steadystem.model.scan import ScanPath, line_path
 from steadystem.parallel import Workers
 from steadystem.refine.knots import Knots
 from steadystem.refine.tiles import Tiles
@@ -26,6 +28,33 @@ def resolution(frames: Frames, settings: Settings, width: float, fine: bool) -> 
     return spacing, max(b for b in range(1, binning + 1) if spacing % b == 0)
 
 
+def _rows(pairs: np.ndarray) -> np.ndarray:
+    """A view of (..., 2) doubles with one entry for each pair, which NumPy copies much faster."""
+    return pairs.view(complex)[..., 0]
+
+
+def _layout(
+    path: ScanPath, window: tuple[int, int], fast_axis: int, spacing: int, binning: int,
+    mid_dwell: bool,
+) -> tuple[Knots, Tiles]:  # fmt: skip
+    knots = Knots(path, window, spacing, mid_dwell)
+    return knots, Tiles(knots, binning, fast_axis)
+
+
+@lru_cache(maxsize=1)
+def _usual_layout(
+    window: tuple[int, int],
+    fast_axis: int,
+    snake: bool,
+    spacing: int,
+    binning: int,
+    mid_dwell: bool,
+) -> tuple[Knots, Tiles]:
+    """Kept, because the stages of a fit, and the next fit, mostly have the same."""
+    path = line_path(window, fast_axis, snake)
+    return _layout(path, window, fast_axis, spacing, binning, mid_dwell)
+
+
 class Scans:
     """The used frames in the windows of ``motion``, as samples on `Tiles`."""
 
@@ -36,9 +65,12 @@ class Scans:
         self.used, self.fast_axis = frames.used, motion.fast_axis
         self.own_path = frames.series.path
         window = motion.knot_index.shape
-        path = self.own_path or line_path(window, self.fast_axis, settings.scan == "snake")
-        self.knots = Knots(path, window, spacing, settings.dwell_motion)
-        self.tiles = Tiles(self.knots, binning, self.fast_axis)
+        snake, steps = settings.scan == "snake", (spacing, binning, settings.dwell_motion)
+        self.knots, self.tiles = (
+            _usual_layout(window, self.fast_axis, snake, *steps)
+            if self.own_path is None
+            else _layout(self.own_path, window, self.fast_axis, *steps)
+        )
         self.values = workers.map(
             lambda k: self.tiles.gather(frames.window(self.used[k], motion)), len(self.used)
         )
@@ -48,16 +80,14 @@ class Scans:
         knots, used = self.knots, self.used
         nodes = np.zeros((len(used), knots.count, 2))
         same = motion.states is not None and np.array_equal(motion.knot_index, knots.index)
-        index = (
-            np.arange(len(knots.knot_nodes)) if same else motion.knot_index.flat[knots.knot_pixels]
-        )
-        nodes[:, knots.knot_nodes] = [motion.at_knot_index(k, index) for k in used]
+        index = motion.knot_index.flat[knots.knot_pixels]
+        places = np.arange(len(index)) if same else np.rint(index).astype(int)
+        values = motion.knots[used] if same else [motion.at_knot_index(k, index) for k in used]
+        _rows(nodes)[:, knots.knot_nodes] = _rows(np.asarray(values, float))
         covariance = None
         if motion.covariance is not None:
-            covariance = np.zeros((*nodes.shape[:2], 3), np.float32)
-            covariance[:, knots.knot_nodes] = motion.covariance[used].take(
-                np.rint(index).astype(int), 1
-            )
+            nearest = np.searchsorted(knots.knot_nodes, np.arange(knots.count))
+            covariance = motion.covariance[used].take(places.take(nearest, mode="clip"), 1)
         if motion.states is not None:
             nodes[:, np.append(knots.drift_nodes, -1)] = motion.states[used]
         else:
@@ -65,7 +95,7 @@ class Scans:
             nodes[:, knots.drift_nodes] = drift
             nodes[:, -1] = (drift[:, -1] - drift[:, 0]) / len(knots.drift_nodes)
         shifts = nodes[:, knots.drift_nodes].mean(1)
-        nodes[:, :-1] -= shifts[:, None]
+        _rows(nodes)[:, :-1] -= _rows(shifts)[:, None]
         return shifts, nodes, covariance
 
     def pack(

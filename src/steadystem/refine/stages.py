@@ -13,7 +13,7 @@ from steadystem.parallel import Workers
 from steadystem.refine.adaptation import Adaptation
 from steadystem.refine.cholesky import CholeskySolver
 from steadystem.refine.energy import Energy, Variant
-from steadystem.refine.information import Information, virtual_frames
+from steadystem.refine.information import Information
 from steadystem.refine.parameters import Parameters
 from steadystem.refine.prior import (
     DRIFT,
@@ -29,7 +29,8 @@ from steadystem.refine.prior import (
 )
 from steadystem.refine.scans import Scans, resolution
 from steadystem.refine.structured import StructuredSolver
-from steadystem.refine.trust_region import Outcome, minimise
+from steadystem.refine.trust_region import Goal, Outcome, minimise
+from steadystem.refine.virtual import posterior
 from steadystem.settings import Settings
 
 # The paper's D, ΔT / Δt, ν_pen, and (ν_vert, ν_hor).
@@ -51,7 +52,7 @@ class Stage:
 ONE_IMAGE = Stage("Fitting atoms to the first frame", "fixed", 1.0, 5, first_only=True)
 ALL_IMAGES = Stage("Fitting atoms to all frames", "fixed", 3.0, 5)
 LINES = Stage("Following each scan line", "lines", 4.0, 12)
-PIXELS = Stage("Following each pixel", "pixels", 0.025, 10**6)
+PIXELS = Stage("Following each pixel", "pixels", 0.015, 10**6)
 AFTER_EDITS = replace(PIXELS, tolerance=0.15)  # the slow parts have settled before
 
 
@@ -68,7 +69,8 @@ class Fit:
         self.groups = np.zeros(len(estimate.helper), int)
         self.energy: Energy | None = None
         self._start, self._stage = estimate, ALL_IMAGES
-        self._scans: dict[tuple[int, int], Scans] = {}
+        self._scans: Scans | None = None
+        self._resolution = (0, 0)
         self._structured: StructuredSolver | None = None
         self._paper = settings.method == "paper"
 
@@ -89,7 +91,14 @@ class Fit:
         self.energy, self._structured = energy, structured
         steps = min(stage.most_steps, settings.max_iterations)
         solver = CholeskySolver() if exact else structured
-        return (yield from minimise(energy, solver, adaptation, stage.tolerance, steps))
+        return (
+            yield from minimise(
+                energy,
+                solver,
+                adaptation,
+                Goal(stage.tolerance, steps, stage.motion != "lines", 0.05 if exact else 1, exact),
+            )
+        )
 
     def information(self) -> Callable[[], Information]:
         """What builds the sample's posterior at the end of the last stage, on one thread."""
@@ -97,8 +106,7 @@ class Fit:
         assert energy is not None and structured is not None
         if not energy.variant.robust:
             # The plain estimates weigh each pixel by the noise model alone; error bars must not.
-            frames = virtual_frames(energy, 1 / max(energy.noise.correlation, 1.0))
-            return lambda: Information(energy.parameters, energy.split(energy.x)[0], frames)
+            return posterior(energy, 1 / max(energy.noise.correlation, 1.0))
         if not structured.is_current():
             structured.forget()
         return structured.prepare()
@@ -144,10 +152,10 @@ class Fit:
         settings, start = self.settings, self._start
         width = float(np.median(start.density.widths))
         key = resolution(self.frames, settings, width, stage.motion == "pixels")
-        if key not in self._scans:
-            self._scans.clear()
-            self._scans[key] = Scans(self.frames, start.motion, settings, *key, self.workers)
-        scans, plain = self._scans[key], self._paper or settings.row_sums
+        if self._scans is None or key != self._resolution:
+            self._scans, self._resolution = None, key  # never hold two
+            self._scans = Scans(self.frames, start.motion, settings, *key, self.workers)
+        scans, plain = self._scans, self._paper or settings.row_sums
         variant = Variant(
             moving=stage.motion != "fixed",
             integrated=not plain and (stage.motion != "fixed" or start.motion.states is not None),

@@ -5,14 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from steadystem.refine.energy import Energy
-from steadystem.refine.information import Information, virtual_frames
+from steadystem.refine.information import Information
 from steadystem.refine.sparse import Factoriser
 from steadystem.refine.system import System
 from steadystem.refine.trust_region import Step, StepAtRadius
+from steadystem.refine.virtual import posterior
 
 # Noise makes the true curvature of some lines twice the expected one, and whole steps would
 # leave those swinging to and fro.
-_OWN_SHARE = 0.75
+_OWN_SHARE = 0.9
 _ACCURACY = 0.15  # of the step, in the norm of the Schur complement
 _MOST_ITERATIONS = 40
 _STALE_AFTER = 9  # iterations, beyond which a new preconditioner costs less than going on
@@ -34,13 +35,12 @@ class StructuredSolver:
 
     def prepare(self) -> Callable[[], Information]:
         """Begin `information`. The rest reads no weights, so it may run while they are renewed."""
-        known, energy = self._information, self.energy
-        if known is not None:
+        if (known := self._information) is not None:
             return lambda: known
-        frames, self._built_at = virtual_frames(energy), self._state()
+        build, self._built_at = posterior(self.energy), self._state()
 
         def finish() -> Information:
-            self._information = Information(energy.parameters, energy.split(energy.x)[0], frames)
+            self._information = build()
             return self._information
 
         return finish
@@ -55,7 +55,8 @@ class StructuredSolver:
         energy, parameters = self.energy, self.energy.parameters
         columns = parameters.table(energy.split(energy.x)[0])[: parameters.count]
         heights = columns[:, 2] + 0.3 * parameters.height
-        return np.concatenate([heights, energy.strengths.ravel(), [energy.inflation]])
+        trust = np.einsum("ktsl->t", energy.weights[:, 0]) / energy.weights[:, 0, 0].size
+        return np.concatenate([heights, energy.strengths.ravel(), trust])
 
     def forget(self) -> None:
         self._information = self._when_fresh = None

@@ -30,6 +30,15 @@ class Outcome:
     reason: str
 
 
+@dataclass(frozen=True)
+class Goal:
+    tolerance: float
+    most_steps: int
+    warps: bool = True
+    first_radius: float = 1.0
+    patient: bool = False
+
+
 class Adapt(Protocol):
     def linearise(self) -> System: ...
     def __call__(self, system: System) -> float: ...
@@ -37,18 +46,20 @@ class Adapt(Protocol):
 
 def minimise(
     energy: Energy, solver: Callable[[System], StepAtRadius], adapt: Adapt,
-    tolerance: float, most_steps: int,
+    goal: Goal,
 ) -> Generator[float, None, Outcome]:  # fmt: skip
     """Move ``energy.x`` downhill, yielding the energy after each step.
 
     ``adapt`` may change the energy after a step, and says by what share of a strength or weight.
     The values yielded leave out the jumps that this causes. The fit has converged when that share
-    is under ``tolerance``, and a step moves the atoms by less than that times their error. Single
+    is under the tolerance, and a step moves the atoms by less than that times their error. Single
     lines may flip between two places for ever, so from step 7 to 21 the tolerance grows tenfold.
+    A step that the radius has shortened counts as a quarter of one in this.
     """
-    largest = radius = 0.5 * energy.parameters.width * math.sqrt(len(energy.x))
+    largest = 0.5 * energy.parameters.width * math.sqrt(len(energy.x))
+    radius, tired = goal.first_radius * largest, 0.0
     level = math.nan
-    for count in range(1, most_steps + 1):
+    for count in range(1, goal.most_steps + 1):
         if energy.lists_outdated():
             energy.relist()
         system = adapt.linearise()
@@ -67,8 +78,9 @@ def minimise(
                 break
             if not radius > 1e-9 * largest:
                 return Outcome(False, "No step lowered the energy any further.")
-        allowed = tolerance * min(1 + max(count - 6, 0) ** 2 / 25, 10)
-        size = _size(system, trial - energy.x) / allowed
+        tired += 1 if step.whole or not goal.patient else 0.25
+        allowed = goal.tolerance * min(1 + max(tired - 6, 0) ** 2 / 25, 10)
+        size = _size(system, trial - energy.x, goal.warps) / allowed
         energy.x = trial
         unsettled = adapt(system) / min(allowed, 1.0)
         level = (system.value if count == 1 else level) - fall
@@ -76,10 +88,10 @@ def minimise(
         yield level
         if max(size * (1 if step.whole else 3), unsettled) < 1:
             return Outcome(True, f"The atoms came to rest after {count} steps.")
-    return Outcome(False, f"The atoms were still moving after {most_steps} steps.")
+    return Outcome(False, f"The atoms were still moving after {goal.most_steps} steps.")
 
 
-def _size(system: System, change: np.ndarray) -> float:
+def _size(system: System, change: np.ndarray, warps_count: bool) -> float:
     """A step in units of the atoms' errors.
 
     An entry's share of the energy's fall says how far it moved against its neighbours: their root
@@ -92,5 +104,5 @@ def _size(system: System, change: np.ndarray) -> float:
     moves = change[atoms].reshape(-1, 3)[:, :2]
     warps = np.sum((moves - np.median(moves, axis=0)) ** 2, axis=1)
     counting = np.median(2 / system.diagonal[atoms].reshape(-1, 3)[:, :2].clip(1e-9))
-    warp = _WARP * np.median(warps) / max(energy.usual_error**2, counting)
+    warp = warps_count * _WARP * np.median(warps) / max(energy.usual_error**2, counting)
     return math.sqrt(max(abs(falls.mean()), np.abs(falls).max() / 100, warp))
