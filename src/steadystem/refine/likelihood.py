@@ -183,7 +183,7 @@ def reweigh(
                     sums[0] += 1
                     sums[1] += residuals[s] ** 2
                     sums[4] += binning * trust * curvature * variance
-            # Outlying segments are left out, so that a few missed columns do not widen every error bar.
+            # Without the outlying segments, or a few missed columns would widen every error bar.
             for s in range(0, samples - 5 if segment_trust == 1 else 0, 2):
                 slope = residuals[s] + 2 * residuals[s + 1] + residuals[s + 2]
                 slope -= residuals[s + 3] + 2 * residuals[s + 4] + residuals[s + 5]

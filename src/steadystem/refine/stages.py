@@ -53,7 +53,7 @@ ONE_IMAGE = Stage("Fitting atoms to the first frame", "fixed", 1.0, 5, first_onl
 ALL_IMAGES = Stage("Fitting atoms to all frames", "fixed", 3.0, 5)
 LINES = Stage("Following each scan line", "lines", 4.0, 12)
 PIXELS = Stage("Following each pixel", "pixels", 0.015, 10**6)
-AFTER_EDITS = replace(PIXELS, tolerance=0.15)  # the slow parts have settled before
+AFTER_EDITS = replace(PIXELS, tolerance=0.2)  # the slow parts have settled before
 
 
 class Fit:
@@ -91,14 +91,8 @@ class Fit:
         self.energy, self._structured = energy, structured
         steps = min(stage.most_steps, settings.max_iterations)
         solver = CholeskySolver() if exact else structured
-        return (
-            yield from minimise(
-                energy,
-                solver,
-                adaptation,
-                Goal(stage.tolerance, steps, stage.motion != "lines", 0.05 if exact else 1, exact),
-            )
-        )
+        goal = Goal(stage.tolerance, steps, stage.motion == "pixels", exact)
+        return (yield from minimise(energy, solver, adaptation, goal))
 
     def information(self) -> Callable[[], Information]:
         """What builds the sample's posterior at the end of the last stage, on one thread."""

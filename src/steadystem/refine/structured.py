@@ -7,13 +7,11 @@ import numpy as np
 from steadystem.refine.energy import Energy
 from steadystem.refine.information import Information
 from steadystem.refine.sparse import Factoriser
+from steadystem.refine.swings import Swings
 from steadystem.refine.system import System
 from steadystem.refine.trust_region import Step, StepAtRadius
 from steadystem.refine.virtual import posterior
 
-# Noise makes the true curvature of some lines twice the expected one, and whole steps would
-# leave those swinging to and fro.
-_OWN_SHARE = 0.9
 _ACCURACY = 0.15  # of the step, in the norm of the Schur complement
 _MOST_ITERATIONS = 40
 _STALE_AFTER = 9  # iterations, beyond which a new preconditioner costs less than going on
@@ -27,7 +25,7 @@ class StructuredSolver:
         self._information: Information | None = None
         self._iterations = 0
         self._when_fresh: int | None = None
-        self._share, self._built_at = 1.0, np.empty(0)
+        self._swings, self._built_at = Swings(energy.scans.knots, energy.count), np.empty(0)
 
     def information(self) -> Information:
         """The current approximation of the sample's posterior."""
@@ -74,8 +72,7 @@ class StructuredSolver:
         )  # fmt: skip
         if self._when_fresh is None:
             self._when_fresh = self._iterations // 2
-        step, slope, curvature = system.complete(change, self._share)
-        self._share = _OWN_SHARE
+        step, slope, curvature = system.complete(change, self._swings)
         length = energy.length(step)
 
         def shortened(radius: float) -> Step:

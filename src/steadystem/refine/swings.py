@@ -10,7 +10,7 @@ from numba import njit
 
 from steadystem.refine.knots import Knots
 
-_LEAST_SHARE, _MOST_SHARE = 0.2, 1.0
+_LEAST_SHARE = 0.2
 
 
 class Swings:
@@ -23,12 +23,12 @@ class Swings:
 
     def calmed(self, k: int, gradient: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The gradient to follow in frame k, whose whole ``step`` would answer ``gradient``."""
-        return _calmed(gradient, step, self._last[k], self._shares[k], self._starts, _MOST_SHARE)
+        return _calmed(gradient, step, self._last[k], self._shares[k], self._starts)
 
 
 @njit(cache=True, nogil=True)
 def _calmed(
-    gradient: np.ndarray, step: np.ndarray, last: np.ndarray, shares: np.ndarray, starts: np.ndarray, most
+    gradient: np.ndarray, step: np.ndarray, last: np.ndarray, shares: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
     calmed = gradient.copy()
     for line in range(len(shares)):
@@ -39,7 +39,7 @@ def _calmed(
                 square += last[node, axis] ** 2
                 last[node, axis] = step[node, axis]
             share = shares[line, axis] / max(1 - product / square, 0.75)
-            shares[line, axis] = share = min(max(share, _LEAST_SHARE), most)
+            shares[line, axis] = share = min(max(share, _LEAST_SHARE), 1.0)
             for node in range(starts[line], starts[line + 1]):
                 calmed[node, axis] *= share
     return calmed

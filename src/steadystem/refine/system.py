@@ -18,14 +18,15 @@ from steadystem.refine import banded
 from steadystem.refine.energy import Energy
 from steadystem.refine.kernels import normal_equations
 from steadystem.refine.prior import add_prior
+from steadystem.refine.swings import Swings
 
 
 @dataclass
 class _Frame:
     arrays: tuple[np.ndarray, ...]  # B and the factor of D, as `banded.respond` takes them
     factor: np.ndarray
+    gradient: np.ndarray  # h
     step: np.ndarray  # D⁻¹ h
-    gain: float  # h · D⁻¹ h
 
 
 class System:
@@ -81,8 +82,7 @@ class System:
             step = gradient.copy()
             banded.solve(matrix, later, step)
             layout = (coupling, scene.starts, scene.blocks, scene.tile_nodes)
-            gain = float(np.vdot(step, gradient))
-            self.frames[k] = _Frame((*layout, matrix, later), matrix, step, gain)
+            self.frames[k] = _Frame((*layout, matrix, later), matrix, gradient, step)
             pushed = banded.push(*layout, step, count)
         value = data.value + energy.prior_value(k, scene.nodes)
         pulls = banded.sum_pulls(pulls, scene.blocks, count)
@@ -105,24 +105,27 @@ class System:
             product -= through_motion.ravel()
         return parameters.collect(product) + parameters.penalty @ change + self.damping * change
 
-    def complete(self, change: np.ndarray, share: float) -> tuple[np.ndarray, float, float]:
+    def complete(self, change: np.ndarray, swings: Swings) -> tuple[np.ndarray, float, float]:
         """The step in which the sample changes so, and the energy's slope and curvature along it.
 
-        The motion follows the sample, and takes this ``share`` of its own step D⁻¹ h.
+        The motion follows the sample, and takes its own step D⁻¹ h as far as ``swings`` lets it.
         """
         energy, table = self.energy, self.energy.parameters.table(change)
         step = np.zeros_like(energy.x)
         vector, nodes = energy.split(step)
         vector[:] = change
 
-        def job(k: int) -> tuple[float]:
+        def job(k: int) -> tuple[float, float]:
             frame = self.frames[k]
-            nodes[k] = -share * frame.step - self.respond(k, table)
-            return (frame.gain,)
+            pull = swings.calmed(k, frame.gradient, frame.step)
+            own = pull.copy()
+            banded.solve(frame.factor, energy.prior.later, own)
+            nodes[k] = -own - self.respond(k, table)
+            return float(np.vdot(own, frame.gradient)), float(np.vdot(own, pull))
 
-        own = energy.workers.total(job, energy.count)[0] if energy.variant.moving else 0.0
+        fall, bend = energy.workers.total(job, energy.count) if energy.variant.moving else (0, 0)
         shared = -float(change @ self.reduced)  # equals change · S change, for a solution by CG
-        return step, -shared - share * own, shared + share**2 * own
+        return step, -shared - fall, shared + bend
 
     def sample_block(self) -> sparse.csr_array:
         """A, with the penalty and the damping."""

@@ -7,10 +7,13 @@ from typing import Protocol
 
 import numpy as np
 
+from steadystem.filters import middle_value
 from steadystem.refine.energy import Energy
 from steadystem.refine.system import System
 
-_WARP = 5.0
+# A warp changes the motion's covariance, which is renewed a step late. So it comes back two steps
+# later, and this share of the last two is still to go, with a margin.
+_ECHO = 0.55
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,12 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Goal:
+    """When to stop, and how boldly to start: see `minimise`."""
+
     tolerance: float
     most_steps: int
-    warps: bool = True
-    first_radius: float = 1.0
-    patient: bool = False
+    warps: bool  # whether slow warps must come to rest too
+    exact: bool  # whether the steps use the exact Hessian
 
 
 class Adapt(Protocol):
@@ -52,12 +56,15 @@ def minimise(
 
     ``adapt`` may change the energy after a step, and says by what share of a strength or weight.
     The values yielded leave out the jumps that this causes. The fit has converged when that share
-    is under the tolerance, and a step moves the atoms by less than that times their error. Single
-    lines may flip between two places for ever, so from step 7 to 21 the tolerance grows tenfold.
-    A step that the radius has shortened counts as a quarter of one in this.
+    is under the tolerance, and the atoms are within that times their error of where they will rest.
+    Single lines may flip between two places for ever, so from step 7 to 21 the tolerance grows
+    tenfold.
+
+    The exact Hessian is often indefinite, and would spend a large radius on one line. So its radius
+    starts small, and a step that it shortens counts as a quarter of one.
     """
     largest = 0.5 * energy.parameters.width * math.sqrt(len(energy.x))
-    radius, tired = goal.first_radius * largest, 0.0
+    radius, tired, last_warp = largest / 20 if goal.exact else largest, 0.0, 0.0
     level = math.nan
     for count in range(1, goal.most_steps + 1):
         if energy.lists_outdated():
@@ -78,9 +85,10 @@ def minimise(
                 break
             if not radius > 1e-9 * largest:
                 return Outcome(False, "No step lowered the energy any further.")
-        tired += 1 if step.whole or not goal.patient else 0.25
+        tired += 1 if step.whole or not goal.exact else 0.25
         allowed = goal.tolerance * min(1 + max(tired - 6, 0) ** 2 / 25, 10)
-        size = _size(system, trial - energy.x, goal.warps) / allowed
+        local, warp = _sizes(system, trial[: energy.parameters.size] - energy.split(energy.x)[0])
+        size, last_warp = max(local, goal.warps * _ECHO * (warp + last_warp)) / allowed, warp
         energy.x = trial
         unsettled = adapt(system) / min(allowed, 1.0)
         level = (system.value if count == 1 else level) - fall
@@ -91,18 +99,17 @@ def minimise(
     return Outcome(False, f"The atoms were still moving after {goal.most_steps} steps.")
 
 
-def _size(system: System, change: np.ndarray, warps_count: bool) -> float:
-    """A step in units of the atoms' errors.
+def _sizes(system: System, change: np.ndarray) -> tuple[float, float]:
+    """A step of the sample in units of the atoms' errors: against their neighbours, and as a warp.
 
     An entry's share of the energy's fall says how far it moved against its neighbours: their root
     mean square counts, and a tenth of the largest. A slow warp costs little energy however many
-    atoms it moves, so the moves themselves are held against the usual error too. They count
-    more, because warps follow the prior's strengths and creep on for longer.
+    atoms it moves, so the moves themselves are held against the usual error too.
     """
     energy, atoms = system.energy, system.energy.parameters.atoms
     falls = (change[atoms] * system.reduced[atoms]).reshape(-1, 3)
     moves = change[atoms].reshape(-1, 3)[:, :2]
-    warps = np.sum((moves - np.median(moves, axis=0)) ** 2, axis=1)
-    counting = np.median(2 / system.diagonal[atoms].reshape(-1, 3)[:, :2].clip(1e-9))
-    warp = warps_count * _WARP * np.median(warps) / max(energy.usual_error**2, counting)
-    return math.sqrt(max(abs(falls.mean()), np.abs(falls).max() / 100, warp))
+    warps = np.sum((moves - [middle_value(axis) for axis in moves.T]) ** 2, axis=1)
+    counting = middle_value(2 / system.diagonal[atoms].reshape(-1, 3)[:, :2].clip(1e-9))
+    warp = middle_value(warps) / max(energy.usual_error**2, counting)
+    return math.sqrt(max(abs(falls.mean()), np.abs(falls).max() / 100)), math.sqrt(warp)
