@@ -41,9 +41,8 @@ def full_result(fit: Fit, given: Atoms, outcome: Outcome, prune: bool) -> Result
         corrected = fit.frames.corrected(estimate.motion, fit.workers)
         return estimate, corrected, *_residuals(fit, energy, estimate)
 
-    (estimate, image, residual, misfits), (errors, widening) = fit.workers.both(
-        images, lambda: _errors(fit, energy, posterior(), len(given))
-    )
+    (estimate, image, residual, misfits), information = fit.workers.both(images, posterior)
+    errors, widening = _errors(fit, energy, information, len(given))
     result = _result(fit, estimate, given, outcome, image, errors)
     if prune:
         result = _pruned(result)

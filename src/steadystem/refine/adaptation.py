@@ -103,7 +103,7 @@ class Adaptation:
 
     def _invert(self, system: System, k: int) -> np.ndarray:
         inverse = banded.invert(system.frames[k].factor, self.energy.prior.later)
-        self.energy.covariance[k] = inverse[:, 0].reshape(-1, 4)[:, (0, 1, 3)]
+        banded.own_blocks(inverse, self.energy.covariance[k])
         return inverse
 
     def _tear(self, k: int, nodes: np.ndarray, variances: np.ndarray) -> None:

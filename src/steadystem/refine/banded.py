@@ -161,6 +161,13 @@ def invert(matrix: np.ndarray, later: np.ndarray) -> np.ndarray:
 
 
 @_kernel
+def own_blocks(matrix: np.ndarray, out: np.ndarray) -> None:
+    """Fill in (n, 3) each node's block with itself, as (yy, yx, xx)."""
+    for node in range(len(matrix)):
+        out[node, 0], out[node, 1], _, out[node, 2] = _get(matrix, node, 0)
+
+
+@_kernel
 def respond(
     coupling: np.ndarray, starts: np.ndarray, blocks: np.ndarray, tile_nodes: np.ndarray,
     matrix: np.ndarray, later: np.ndarray, change: np.ndarray,

@@ -13,7 +13,6 @@ The unknowns are one vector: the `Parameters`, then each frame's nodes.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from steadystem.model.motion import Motion
 from steadystem.model.noise import Noise
@@ -21,9 +20,9 @@ from steadystem.parallel import Workers
 from steadystem.refine import likelihood
 from steadystem.refine.kernels import Scene, predict
 from steadystem.refine.parameters import Parameters
-from steadystem.refine.prior import WALK, Prior, term_values
+from steadystem.refine.prior import WALK, Prior, prior_value
 from steadystem.refine.scans import Scans
-from steadystem.refine.tiles import list_blocks
+from steadystem.refine.tiles import list_blocks, shared_pairs
 
 _REACH = 4.0  # widths from a tile at which a column adds under 0.04 % of its height
 
@@ -124,21 +123,17 @@ class Energy:
         reach = _REACH * np.sqrt(squares + self.blur.max() + self.covariance[0, :, 0].mean())
         positions = columns[:, :2].copy()
 
-        def job(k: int) -> tuple[tuple[np.ndarray, ...], sparse.csr_array]:
-            starts, blocks, in_cell = list_blocks(
+        def job(k: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+            lists = list_blocks(
                 tiles.boxes, tiles.nodes, nodes[k], self.poses[k], positions, reach,
                 self.parameters.grid, self._oval,
             )  # fmt: skip
-            uses = sparse.csr_array(
-                (np.ones(len(blocks), bool), blocks, starts), (len(starts) - 1, len(table))
-            )
-            return (starts, blocks, in_cell), uses
+            return lists, shared_pairs(*lists[:2], len(table))
 
-        self.lists, uses = zip(*self.workers.map(job, self.count), strict=True)
-        every = sparse.vstack(uses, format="csr")
-        pairs = sparse.triu(every.T @ every + sparse.eye_array(len(table), dtype=bool), 0, "csr")
-        pairs.sort_indices()
-        self.pattern = pairs.indptr.astype(np.int64), pairs.indices.astype(np.int64)
+        self.lists, pairs = zip(*self.workers.map(job, self.count), strict=True)
+        blocks = np.arange(len(table) + 1) * len(table)
+        codes = np.unique(np.concatenate([blocks[:-1] + np.arange(len(table)), *pairs]))
+        self.pattern = np.searchsorted(codes, blocks), codes % len(table)
         self.listed = self.x.astype(np.float32)
 
     def lists_outdated(self) -> bool:
@@ -197,8 +192,7 @@ class Energy:
         return model[1] ** 2 + model[2] ** 2
 
     def prior_value(self, k: int, nodes: np.ndarray) -> float:
-        values = term_values(self.prior.arrays, nodes)
-        return float(np.einsum("ij,ij,ij->", values * values, self.precisions, self.tears[k])) / 2
+        return prior_value(self.prior.arrays, self.precisions, self.tears[k], nodes)
 
     def penalty(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """The sample's penalty and its gradient."""

@@ -12,13 +12,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from steadystem.lanes import LANES, load, spread, store
 from steadystem.refine.knots import Knots
 from steadystem.refine.parameters import Parameters
 from steadystem.refine.prior import Prior
 from steadystem.refine.sparse import Factoriser
+
+_SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,10 @@ class VirtualFrame:
 
 
 def prior_roots(prior: Prior, strengths: np.ndarray) -> Any:
-    roots = np.sqrt(prior.precisions(strengths)).ravel()
-    return sparse.diags_array(roots) @ sparse.kron(prior.terms, np.eye(2), format="csr")
+    terms, roots = sparse.coo_array(prior.terms), np.sqrt(prior.precisions(strengths))
+    rows, columns = (np.add.outer(2 * a, (0, 1)).ravel() for a in (terms.row, terms.col))
+    entries = (terms.data[:, None] * roots[terms.row]).ravel()
+    return sparse.csr_array((entries, (rows, columns)), (roots.size, 2 * terms.shape[1]))
 
 
 class Information:
@@ -58,8 +64,9 @@ class Information:
         diagonal = np.sum([np.bincount(p.indices, p.data**2, width)[: self.size] for p in parts], 0)
         damping = sparse.diags_array(np.sqrt(parameters.damping(diagonal)), format="csr")
         roots = sparse.vstack([*parts, _shifted(damping, 0, width)], format="csr")
-        self._roots = sparse.csr_array(roots.T)
-        matrix = self._roots @ roots
+        turned, self._rows = sparse.csr_array(roots.T), roots.shape[0]
+        self._roots = turned.indptr.astype(np.uint32), turned.indices.astype(np.uint32), turned.data
+        matrix = turned @ roots
         self._diagonal = matrix.diagonal()
         for boost in (1e-13, 1e-10, 1e-7, 1e-4):  # rounding can spoil a nearly free direction
             solve = Factoriser()(matrix + sparse.diags_array(boost * self._diagonal))
@@ -81,12 +88,27 @@ class Information:
         Each entry is its mean given all the others, (size, count), plus independent noise whose
         variance, (size,), is known exactly.
         """
-        rows = self._roots.shape[1]
-        noise = np.random.default_rng(seed).bytes(-(-rows * count // 8))
-        signs = 2.0 * np.unpackbits(np.frombuffer(noise, np.uint8), count=rows * count) - 1
-        pulls = self._roots @ signs.reshape(rows, count)
+        roots, shape = self._roots, (self._rows, -(-count // 8))
+        bits = np.random.default_rng(seed).integers(256, size=shape, dtype=np.uint8)
+        pulls = _signed_sums(*roots, bits, _SIGNS)[:, :count]
         draws, diagonal = self._solve(pulls)[: self.size], self._diagonal[: self.size]
         return draws, draws - pulls[: self.size] / diagonal[:, None], 1 / diagonal
+
+
+@njit(cache=True, nogil=True)
+def _signed_sums(
+    starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, bits: np.ndarray,
+    signs: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """A sparse matrix times a dense one of ±1, given as eight bits to a byte."""
+    sums = np.empty((len(starts) - 1, bits.shape[1], LANES))
+    for row in range(len(sums)):
+        for byte in range(bits.shape[1]):
+            total = spread(0.0)
+            for at in range(starts[row], starts[row + 1]):
+                total += entries[at] * load(signs, (bits[columns[at], byte],))
+            store(sums, (row, byte), total)
+    return sums.reshape(len(sums), -1)
 
 
 def _shifted(matrix: Any, begin: int, width: int) -> sparse.csr_array:

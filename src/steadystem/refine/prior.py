@@ -110,6 +110,18 @@ def term_values(arrays: tuple[np.ndarray, ...], nodes: np.ndarray) -> np.ndarray
 
 
 @_kernel
+def prior_value(
+    arrays: tuple[np.ndarray, ...], precisions: np.ndarray, tears: np.ndarray, nodes: np.ndarray
+) -> float:
+    """Half the sum of the squared terms, each times its precision and its share after tears."""
+    values, total = term_values(arrays, nodes), 0.0
+    for term in range(len(values)):
+        for axis in range(2):
+            total += values[term, axis] ** 2 * precisions[term, axis] * tears[term, axis]
+    return total / 2
+
+
+@_kernel
 def add_prior(
     arrays: tuple[np.ndarray, ...], later: np.ndarray, precisions: np.ndarray, nodes: np.ndarray,
     matrix: np.ndarray, gradient: np.ndarray,

@@ -138,3 +138,17 @@ def list_blocks(
         used += 1 + oval
         starts[t + 1] = used
     return starts, blocks[:used].copy(), in_cell
+
+
+@njit(cache=True, nogil=True)
+def shared_pairs(starts: np.ndarray, blocks: np.ndarray, count: int) -> np.ndarray:
+    """i × ``count`` + j for the blocks i < j that share a tile's list, with few repeats."""
+    recent, codes = np.full(2**14, -1), []
+    for t in range(len(starts) - 1):
+        for i in range(starts[t], starts[t + 1]):
+            for j in range(i + 1, starts[t + 1]):
+                code, place = blocks[i] * count + blocks[j], (blocks[i] * 131 + blocks[j]) % 2**14
+                if recent[place] != code:
+                    recent[place] = code
+                    codes.append(code)
+    return np.array(codes)

@@ -107,9 +107,9 @@ def _sizes(system: System, change: np.ndarray) -> tuple[float, float]:
     atoms it moves, so the moves themselves are held against the usual error too.
     """
     energy, atoms = system.energy, system.energy.parameters.atoms
-    falls = (change[atoms] * system.reduced[atoms]).reshape(-1, 3)
+    falls = change * system.reduced
     moves = change[atoms].reshape(-1, 3)[:, :2]
     warps = np.sum((moves - [middle_value(axis) for axis in moves.T]) ** 2, axis=1)
     counting = middle_value(2 / system.diagonal[atoms].reshape(-1, 3)[:, :2].clip(1e-9))
     warp = middle_value(warps) / max(energy.usual_error**2, counting)
-    return math.sqrt(max(abs(falls.mean()), np.abs(falls).max() / 100)), math.sqrt(warp)
+    return math.sqrt(max(abs(falls[atoms].mean()), np.abs(falls).max() / 100)), math.sqrt(warp)
