@@ -49,9 +49,10 @@ def test_banded_algebra_matches_dense(path, carry):
     precisions = rng.uniform(0.5, 2, (len(prior.kinds), 2))
     terms = np.kron(prior.terms.toarray(), np.eye(2))
     dense = terms.T @ (precisions.reshape(-1, 1) * terms)
-    matrix, gradient = prior.zeros()
+    matrix = np.zeros((knots.count, prior.later.shape[1] + 1, 2, 2))
+    gradient, tears = np.zeros((knots.count, 2)), np.full(precisions.shape, 0.5, np.float32)
     nodes = rng.normal(size=gradient.shape)
-    add_prior(prior.arrays, prior.later, precisions, nodes, matrix, gradient)
+    add_prior(prior.arrays, prior.later, 2 * precisions, tears, nodes, matrix, gradient)
     np.testing.assert_allclose(gradient.ravel(), dense @ nodes.ravel())
     for node in knots.segment_node:
         rows = rng.normal(size=(3, 4))

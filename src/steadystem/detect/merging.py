@@ -22,6 +22,8 @@ _CHUNK = 2000  # pairs
 def without_split_discs(model: Model, noise: np.ndarray) -> np.ndarray:
     """Replace each pair that looks like one round column, within the noise, by that column."""
     columns, pairs = _pairs(model, _TOUCHING)
+    if not len(pairs):
+        return model.columns
     first, second = columns[pairs.T]
     joint = _joint(first, second)
     energy = _overlap(first, first) + 2 * _overlap(first, second) + _overlap(second, second)

@@ -77,7 +77,9 @@ def sweep(
                 second = plus(second, weight * terms[1], terms)
                 third = plus(third, weight * terms[2], terms)
                 fourth = plus(fourth, weight * terms[3], terms)
-        step[:], normal[0], normal[1], normal[2], normal[3] = pulls, first, second, third, fourth
+        for a in range(4):
+            step[a], normal[0, a], normal[1, a] = pulls[a], first[a], second[a]
+            normal[2, a], normal[3, a] = third[a], fourth[a]
         seen[i] = normal[2, 2]
         firmness = 0.1 * math.pi * width**2 + (noise / (_WIDTH_SPREAD * height)) ** 2
         normal[3, 3] += firmness

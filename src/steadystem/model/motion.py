@@ -1,6 +1,7 @@
 """Every pixel's displacement, stored compactly as knots along the scan path."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -73,12 +74,18 @@ class Motion:
 
     def pose(self, frame: int) -> np.ndarray:
         """(2, 3) the affine map from a displaced pixel of the window to the sample."""
-        corner = to_sample(self.origins[frame], self.angles[frame], self.shape)
-        return np.column_stack([rotation(self.angles[frame]), corner])
+        return self.poses[frame].copy()
+
+    @cached_property
+    def poses(self) -> np.ndarray:
+        """(K, 2, 3) every frame's `pose`. Do not change them."""
+        turns, centre = np.array([rotation(a) for a in self.angles]), np.array(self.shape) / 2 - 0.5
+        corners = np.einsum("kij,kj->ki", turns, self.origins - centre) + centre
+        return np.concatenate([turns, corners[..., None]], axis=2)
 
     def moved(self, offset: np.ndarray) -> "Motion":
         """The same motion for a sample whose coordinates are all larger by ``offset``."""
-        shifts = np.array([offset @ rotation(angle) for angle in self.angles])[:, None]
+        shifts = (offset @ self.poses[..., :2])[:, None]
         states = None if self.states is None else self.states.copy()
         if states is not None:
             states[:, :-1] += shifts

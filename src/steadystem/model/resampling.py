@@ -83,24 +83,19 @@ def footprints(motion: Motion) -> np.ndarray:
     size = np.array(motion.knot_index.shape)
     pixels = (pixel_grid((17, 17)) * (size - 1) / 16).astype(int).reshape(-1, 2)
     fit = np.linalg.pinv(np.column_stack([pixels, np.ones(len(pixels))]))
-    maps = []
-    for k in motion.used:
-        pose = motion.pose(k)
-        moved = pixels + motion.at_pixels(k, pixels + motion.origins[k])
-        maps.append((fit @ (moved @ pose[:, :2].T + pose[:, 2])).T)
-    return np.array(maps)
+    used, index = motion.used, motion.knot_index[tuple(pixels.T)]
+    moved = pixels + np.array([motion.at_knot_index(k, index) for k in used])
+    return (fit @ (moved @ motion.poses[used, :, :2].mT + motion.poses[used, None, :, 2])).mT
 
 
 def extent(motion: Motion, margin: float) -> tuple[tuple[int, int], tuple[int, int]]:
     """The first pixel and the shape of a grid of the sample that holds all frames."""
     height, width = motion.knot_index.shape
     corners = np.array([(0, 0), (0, width - 1), (height - 1, 0), (height - 1, width - 1)])
-    points = []
-    for k in motion.used:
-        pose = motion.pose(k)
-        least, most = (np.array([pick(a) for a in motion.knots[k].T]) for pick in (np.min, np.max))
-        moved = corners + np.where(corners > 0, most, least)
-        points.append(moved @ pose[:, :2].T + pose[:, 2])
+    used = motion.used
+    knots, poses = np.ascontiguousarray(motion.knots[used].mT), motion.poses[used]
+    moved = corners + np.where(corners > 0, knots.max(2)[:, None], knots.min(2)[:, None])
+    points = moved @ poses[..., :2].mT + poses[:, None, :, 2]
     low, high = np.min(points, axis=(0, 1)) - margin, np.max(points, axis=(0, 1)) + margin
     top, left = math.floor(low[0]), math.floor(low[1])
     return (top, left), (math.ceil(high[0]) - top + 1, math.ceil(high[1]) - left + 1)

@@ -14,10 +14,10 @@ import math
 import numpy as np
 from numba import njit
 
-from steadystem.refine import banded
+from steadystem.refine.elimination import invert, posterior_terms
 from steadystem.refine.energy import Energy
 from steadystem.refine.information import Information
-from steadystem.refine.prior import DRIFT, JITTER, LEAST, RATE, term_values, term_variances
+from steadystem.refine.prior import DRIFT, JITTER, LEAST, RATE, term_values
 from steadystem.refine.structured import StructuredSolver
 from steadystem.refine.system import System
 
@@ -41,7 +41,7 @@ class Adaptation:
         self.test_shape = test_shape
         self._guess, self._calls = energy.strengths.copy(), 0
         self._calm, self._last_change = np.ones((6, 2)), np.zeros((6, 2))
-        self._draws: list[np.ndarray] = []
+        self._draws = np.empty(0)
 
     def begin(self) -> None:
         """Give the energy the weights and covariance of its starting point."""
@@ -52,7 +52,11 @@ class Adaptation:
                 self._tear(k, nodes[k], certain)
         if energy.variant.moving and energy.variant.integrated and not energy.has_covariance:
             system = System(energy)
-            energy.workers.map(lambda k: self._invert(system, k), energy.count)
+
+            def job(k: int) -> None:
+                invert(system.frames[k], energy.covariance[k])
+
+            energy.workers.map(job, energy.count)
             self._weigh(system.statistics)
         elif energy.variant.robust:
             table = energy.parameters.table(energy.split(energy.x)[0])
@@ -66,7 +70,7 @@ class Adaptation:
         The sample's errors are drawn only once: new draws would move the strengths' fixed point.
         """
         energy = self.energy
-        if self._draws or not (energy.variant.moving and energy.variant.integrated):
+        if self._draws.size or not (energy.variant.moving and energy.variant.integrated):
             return System(energy)
         information = self.solver.prepare()
         return energy.workers.both(lambda: System(energy), lambda: self._draw(information()))[0]
@@ -74,8 +78,8 @@ class Adaptation:
     def _draw(self, information: Information) -> None:
         energy = self.energy
         draws = information.draws(-(-12 // energy.count), seed=1)[0]
-        self._draws = [energy.parameters.table(draw) for draw in draws.T]
-        errors = np.array(self._draws)[:, : energy.parameters.count, :2]
+        self._draws = np.array([energy.parameters.table(draw) for draw in draws.T])
+        errors = self._draws[:, : energy.parameters.count, :2].copy()
         errors -= np.median(errors, axis=1, keepdims=True)
         energy.usual_error = math.sqrt(np.median(np.sum(errors**2, axis=2)))
 
@@ -101,11 +105,6 @@ class Adaptation:
             energy.inflation = max(filtered / windows + 2.5 * absorbed / count, 0.7)
         return abs(math.log(energy.inflation / before))
 
-    def _invert(self, system: System, k: int) -> np.ndarray:
-        inverse = banded.invert(system.frames[k].factor, self.energy.prior.later)
-        banded.own_blocks(inverse, self.energy.covariance[k])
-        return inverse
-
     def _tear(self, k: int, nodes: np.ndarray, variances: np.ndarray) -> None:
         energy = self.energy
         values = term_values(energy.prior.arrays, nodes)
@@ -114,20 +113,16 @@ class Adaptation:
     def _learn(self, system: System) -> float:
         energy, prior = self.energy, self.energy.prior
         before, nodes = energy.split(system.x.copy())
-        change = energy.parameters.table(energy.split(energy.x)[0] - before)
-        tables = self._draws
+        change, draws = energy.parameters.table(energy.split(energy.x)[0] - before), self._draws
 
         def job(k: int) -> tuple[np.ndarray]:
             # The rule needs the motion's posterior mean, which a shortened step has not reached.
-            nodes[k] -= system.frames[k].step + system.respond(k, change)
-            variances = term_variances(prior.arrays, prior.later, self._invert(system, k))
-            mimicked = np.zeros_like(variances)
-            for table in tables:
-                mimicked += term_values(prior.arrays, system.respond(k, table)) ** 2
+            values, variances, mimicked = posterior_terms(
+                system.frames[k], prior.arrays, nodes[k], change, draws, energy.covariance[k]
+            )
             sums = _evidence(
-                term_values(prior.arrays, nodes[k]), variances, mimicked / len(tables),
-                energy.precisions, energy.tears[k], prior.kinds,
-            )  # fmt: skip
+                values, variances, mimicked, energy.precisions, energy.tears[k], prior.kinds
+            )
             self._tear(k, energy.split(energy.x)[1][k], variances)
             return (sums,)
 
@@ -173,7 +168,7 @@ class Adaptation:
         if shape @ np.linalg.solve(covariance, shape) < 14:  # χ² with 2 degrees of freedom: 0.1 %
             parameters.set_round(True)
             self.solver.forget()
-            self._draws = []
+            self._draws = np.empty(0)
 
 
 @njit(cache=True, nogil=True)

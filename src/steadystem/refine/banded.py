@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from steadystem.lanes import LANES, load, spread, store, total
+from steadystem.lanes import LANES, load, total
 from steadystem.refine.knots import Knots
 
 _inline = njit(inline="always")
@@ -158,64 +158,6 @@ def invert(matrix: np.ndarray, later: np.ndarray) -> np.ndarray:
             diagonal = _less(diagonal, _get(matrix, node, j + 1), _flip(block))
         _put(inverse, node, 0, diagonal)
     return inverse
-
-
-@_kernel
-def own_blocks(matrix: np.ndarray, out: np.ndarray) -> None:
-    """Fill in (n, 3) each node's block with itself, as (yy, yx, xx)."""
-    for node in range(len(matrix)):
-        out[node, 0], out[node, 1], _, out[node, 2] = _get(matrix, node, 0)
-
-
-@_kernel
-def respond(
-    coupling: np.ndarray, starts: np.ndarray, blocks: np.ndarray, tile_nodes: np.ndarray,
-    matrix: np.ndarray, later: np.ndarray, change: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """D⁻¹ Bᵀ change: minus the motion's answer (n, 2) to a change (blocks, 4) of the sample."""
-    vector, lanes = np.zeros((len(matrix), 2)), np.empty((4, LANES))
-    for t in range(len(tile_nodes)):
-        for q in range(4):
-            sums = spread(0.0)
-            for at in range(starts[t], starts[t + 1]):
-                for p in range(4):
-                    sums += load(coupling, (at, p, q)) * change[blocks[at], p]
-            store(lanes, (q,), sums)
-        for lane in range(LANES):
-            for q in range(4):
-                vector[tile_nodes[t, lane] + q // 2, q % 2] += lanes[q, lane]
-    solve(matrix, later, vector)
-    return vector
-
-
-@_kernel
-def push(
-    coupling: np.ndarray, starts: np.ndarray, blocks: np.ndarray, tile_nodes: np.ndarray,
-    vector: np.ndarray, count: int,
-) -> np.ndarray:  # fmt: skip
-    """B vector: what a change (n, 2) of the motion does to the gradient of ``count`` blocks."""
-    out, lanes = np.zeros((count, 4)), np.empty((4, LANES))
-    for t in range(len(tile_nodes)):
-        for lane in range(LANES):
-            for q in range(4):
-                lanes[q, lane] = vector[tile_nodes[t, lane] + q // 2, q % 2]
-        for at in range(starts[t], starts[t + 1]):
-            for p in range(4):
-                sums = spread(0.0)
-                for q in range(4):
-                    sums += load(coupling, (at, p, q)) * load(lanes, (q,))
-                out[blocks[at], p] += total(sums)
-    return out
-
-
-@_kernel
-def echo(
-    coupling: np.ndarray, starts: np.ndarray, blocks: np.ndarray, tile_nodes: np.ndarray,
-    matrix: np.ndarray, later: np.ndarray, change: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """B D⁻¹ Bᵀ change."""
-    vector = respond(coupling, starts, blocks, tile_nodes, matrix, later, change)
-    return push(coupling, starts, blocks, tile_nodes, vector, len(change))
 
 
 @_kernel

@@ -63,7 +63,7 @@ class Energy:
         self.angles, self.slow_axis = motion.angles[scans.used], motion.slow_axis
         self.one_direction = self.slow_axis is not None
         self.shifts, nodes, covariance = scans.unpack(motion)
-        self.poses = np.array([motion.pose(k) for k in scans.used])
+        self.poses = motion.poses[scans.used]
         self.poses[..., 2] += np.einsum("kij,kj->ki", self.poses[..., :2], self.shifts)
         self.x = np.concatenate([parameters.start, nodes.ravel()])
         self.has_covariance = variant.integrated and covariance is not None

@@ -85,11 +85,6 @@ class Prior:
             self.terms.data,
         )
 
-    def zeros(self) -> tuple[np.ndarray, np.ndarray]:
-        """An empty banded matrix and gradient."""
-        count, later = self.later.shape
-        return np.zeros((count, later + 1, 2, 2)), np.zeros((count, 2))
-
     def precisions(self, strengths: np.ndarray) -> np.ndarray:
         """(terms, 2) inverse variance of each term, from a `strength_table`."""
         return 1 / (strengths[self.kinds] ** 2 * self.lengths[:, None])
@@ -123,8 +118,8 @@ def prior_value(
 
 @_kernel
 def add_prior(
-    arrays: tuple[np.ndarray, ...], later: np.ndarray, precisions: np.ndarray, nodes: np.ndarray,
-    matrix: np.ndarray, gradient: np.ndarray,
+    arrays: tuple[np.ndarray, ...], later: np.ndarray, precisions: np.ndarray, tears: np.ndarray,
+    nodes: np.ndarray, matrix: np.ndarray, gradient: np.ndarray,
 ) -> None:  # fmt: skip
     """Add the prior's Hessian to a banded ``matrix``, and its gradient at ``nodes``."""
     starts, members, signs = arrays
@@ -132,7 +127,8 @@ def add_prior(
     for term in range(len(values)):
         for i in range(starts[term], starts[term + 1]):
             node = members[i]
-            y, x = signs[i] * precisions[term, 0], signs[i] * precisions[term, 1]
+            y = signs[i] * precisions[term, 0] * tears[term, 0]
+            x = signs[i] * precisions[term, 1] * tears[term, 1]
             gradient[node, 0] += y * values[term, 0]
             gradient[node, 1] += x * values[term, 1]
             for j in range(i, starts[term + 1]):

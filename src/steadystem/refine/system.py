@@ -7,7 +7,6 @@ D has one banded block per frame, factored here. What is left for the sample is 
 complement S = A - B D⁻¹ Bᵀ, which is only ever multiplied with.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,18 +14,10 @@ from scipy import sparse
 
 from steadystem.lanes import LANES
 from steadystem.refine import banded
+from steadystem.refine.elimination import echo, eliminate, follow
 from steadystem.refine.energy import Energy
 from steadystem.refine.kernels import normal_equations
-from steadystem.refine.prior import add_prior
 from steadystem.refine.swings import Swings
-
-
-@dataclass
-class _Frame:
-    arrays: tuple[np.ndarray, ...]  # B and the factor of D, as `banded.respond` takes them
-    factor: np.ndarray
-    gradient: np.ndarray  # h
-    step: np.ndarray  # D⁻¹ h
 
 
 class System:
@@ -34,6 +25,7 @@ class System:
 
     Attributes
     ----------
+    frames : each one's `Eliminated` motion
     x, value : the point and the energy there
     gradient, reduced : g, and g - B D⁻¹ h
     diagonal : that of A, roughly so for parameters that several blocks share
@@ -73,25 +65,14 @@ class System:
         )  # fmt: skip
         pushed = np.zeros((count, 4))
         if energy.variant.moving:
-            later = energy.prior.later
-            matrix, gradient = energy.prior.zeros()
-            banded.add_lanes(matrix, gradient, scene.tile_nodes, motion, motion_pulls)
-            precisions = energy.precisions * energy.tears[k]
-            add_prior(energy.prior.arrays, later, precisions, scene.nodes, matrix, gradient)
-            banded.factor(matrix, later)
-            step = gradient.copy()
-            banded.solve(matrix, later, step)
-            layout = (coupling, scene.starts, scene.blocks, scene.tile_nodes)
-            self.frames[k] = _Frame((*layout, matrix, later), matrix, gradient, step)
-            pushed = banded.push(*layout, step, count)
+            self.frames[k], pushed = eliminate(
+                scene, coupling, motion, motion_pulls, energy.prior.arrays, energy.prior.later,
+                energy.precisions, energy.tears[k],
+            )  # fmt: skip
         value = data.value + energy.prior_value(k, scene.nodes)
         pulls = banded.sum_pulls(pulls, scene.blocks, count)
         energy.frame_gradients[k] = energy.parameters.collect(pulls - pushed)
         return value, pulls, pushed, pairs, data.statistics
-
-    def respond(self, k: int, table: np.ndarray) -> np.ndarray:
-        """D⁻¹ Bᵀ change for one frame, where ``table`` holds the change as blocks."""
-        return banded.respond(*self.frames[k].arrays, table)
 
     def multiply(self, change: np.ndarray) -> np.ndarray:
         """S change."""
@@ -100,7 +81,7 @@ class System:
         product = self._upper @ table.ravel() + self._lower @ table.ravel()
         if energy.variant.moving:
             (through_motion,) = energy.workers.total(
-                lambda k: (banded.echo(*self.frames[k].arrays, table),), energy.count
+                lambda k: (echo(self.frames[k], table),), energy.count
             )
             product -= through_motion.ravel()
         return parameters.collect(product) + parameters.penalty @ change + self.damping * change
@@ -117,11 +98,7 @@ class System:
 
         def job(k: int) -> tuple[float, float]:
             frame = self.frames[k]
-            pull = swings.calmed(k, frame.gradient, frame.step)
-            own = pull.copy()
-            banded.solve(frame.factor, energy.prior.later, own)
-            nodes[k] = -own - self.respond(k, table)
-            return float(np.vdot(own, frame.gradient)), float(np.vdot(own, pull))
+            return follow(frame, table, swings.calmed(k, frame.gradient, frame.step), nodes[k])
 
         fall, bend = energy.workers.total(job, energy.count) if energy.variant.moving else (0, 0)
         shared = -float(change @ self.reduced)  # equals change · S change, for a solution by CG
