@@ -41,7 +41,8 @@ def full_result(fit: Fit, given: Atoms, outcome: Outcome, prune: bool) -> Result
         corrected = fit.frames.corrected(estimate.motion, fit.workers)
         return estimate, corrected, *_residuals(fit, energy, estimate)
 
-    (estimate, image, residual, misfits), information = fit.workers.both(images, posterior)
+    made, information = fit.workers.both(images, posterior)
+    estimate, image, residual, misfits = made
     errors, widening = _errors(fit, energy, information, len(given))
     result = _result(fit, estimate, given, outcome, image, errors)
     if prune:

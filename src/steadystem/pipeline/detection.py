@@ -18,8 +18,7 @@ from steadystem.model.result import Detection, Estimate
 from steadystem.parallel import Workers
 from steadystem.progress import Progress, Steps
 from steadystem.refine.calibration import calibrate
-from steadystem.refine.memory import check_memory, needed_bytes
-from steadystem.refine.scans import resolution
+from steadystem.refine.memory import check_memory
 from steadystem.refine.stages import LINES, Fit
 from steadystem.refine.start import density_of, first_strengths, renewed
 from steadystem.settings import Settings
@@ -93,8 +92,7 @@ def _check_memory(frames: Frames, settings: Settings, width: float) -> None:
     if settings.roi is not None:
         top, left, bottom, right = settings.roi
         pixels = min(pixels, int((bottom - top + 10 * width) * (right - left + 10 * width)))
-    layout = resolution(frames, settings, width, fine=True)
-    check_memory(frames.series.name, needed_bytes(len(frames), pixels, *layout, settings), settings)
+    check_memory(frames, pixels, width, settings)
 
 
 def _search(

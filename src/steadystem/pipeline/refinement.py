@@ -15,8 +15,7 @@ from steadystem.model.result import Detection, Result
 from steadystem.parallel import Workers
 from steadystem.progress import Progress, Steps, mapped
 from steadystem.refine.calibration import calibrate
-from steadystem.refine.memory import check_memory, needed_bytes
-from steadystem.refine.scans import resolution
+from steadystem.refine.memory import check_memory
 from steadystem.refine.stages import AFTER_EDITS, ALL_IMAGES, LINES, ONE_IMAGE, PIXELS, Fit
 from steadystem.refine.start import near_view, width_groups, with_atoms, with_background
 from steadystem.refine.trust_region import Outcome
@@ -44,9 +43,7 @@ def refine(
             "positions are in pixels of the first frame."
         )
     width = float(np.median(start.density.widths))
-    layout = resolution(frames, settings, width, fine=True)
-    pixels = start.motion.knot_index.size
-    check_memory(name, needed_bytes(len(frames), pixels, *layout, settings), settings)
+    check_memory(frames, start.motion.knot_index.size, width, settings)
 
     before, given = start.settings, atoms[inside]
     estimate, rough = with_atoms(start, given, image)

@@ -42,6 +42,7 @@ class Adaptation:
         self._guess, self._calls = energy.strengths.copy(), 0
         self._calm, self._last_change = np.ones((6, 2)), np.zeros((6, 2))
         self._draws = np.empty(0)
+        self._last: System | None = None
 
     def begin(self) -> None:
         """Give the energy the weights and covariance of its starting point."""
@@ -51,7 +52,7 @@ class Adaptation:
             for k in range(energy.count):
                 self._tear(k, nodes[k], certain)
         if energy.variant.moving and energy.variant.integrated and not energy.has_covariance:
-            system = System(energy)
+            self._last = system = System(energy)
 
             def job(k: int) -> None:
                 invert(system.frames[k], energy.covariance[k])
@@ -65,15 +66,20 @@ class Adaptation:
             energy.usual = max(sums[1] / max(sums[0], 1), 1.0)
 
     def linearise(self) -> System:
-        """The system at the energy's point.
+        """The system at the energy's point. It takes over the arrays of the last one.
 
         The sample's errors are drawn only once: new draws would move the strengths' fixed point.
         """
         energy = self.energy
+
+        def build() -> System:
+            self._last = System(energy, spent=self._last)
+            return self._last
+
         if self._draws.size or not (energy.variant.moving and energy.variant.integrated):
-            return System(energy)
+            return build()
         information = self.solver.prepare()
-        return energy.workers.both(lambda: System(energy), lambda: self._draw(information()))[0]
+        return energy.workers.both(build, lambda: self._draw(information()))[0]
 
     def _draw(self, information: Information) -> None:
         energy = self.energy

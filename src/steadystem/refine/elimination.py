@@ -31,12 +31,15 @@ class Eliminated(NamedTuple):
 
 @_kernel
 def eliminate(
-    scene: Scene, coupling: np.ndarray, motion: np.ndarray, pulls: np.ndarray,
+    scene: Scene, coupling: np.ndarray, matrix: np.ndarray, motion: np.ndarray, pulls: np.ndarray,
     terms: tuple[np.ndarray, ...], later: np.ndarray, precisions: np.ndarray, tears: np.ndarray,
 ) -> tuple[Eliminated, np.ndarray]:  # fmt: skip
-    """Factor the motion's part of `kernels.normal_equations` with its prior. Also gives B D⁻¹ h."""
-    count, neighbours = later.shape
-    matrix, gradient = np.zeros((count, neighbours + 1, 2, 2)), np.zeros((count, 2))
+    """Factor the motion's part of `kernels.normal_equations` and its prior, in ``matrix``.
+
+    Also returns B D⁻¹ h.
+    """
+    gradient = np.zeros((len(matrix), 2))
+    matrix.fill(0)
     banded.add_lanes(matrix, gradient, scene.tile_nodes, motion, pulls)
     add_prior(terms, later, precisions, tears, scene.nodes, matrix, gradient)
     banded.factor(matrix, later)

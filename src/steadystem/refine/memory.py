@@ -3,6 +3,8 @@
 import psutil
 
 from steadystem.errors import InputError
+from steadystem.model.frames import Frames
+from steadystem.refine.scans import resolution
 from steadystem.settings import Settings
 
 # Bytes, measured on simulated series. A segment is the piece of a line between two knots.
@@ -18,8 +20,10 @@ def needed_bytes(frames: int, pixels: int, spacing: int, binning: int, settings:
     return segments + frames * pixels / binning * _PER_SAMPLE + pixels * _PER_FRAME_PIXEL
 
 
-def check_memory(name: str, needed: float, settings: Settings) -> None:
-    """Refuse a fit that would not fit."""
+def check_memory(frames: Frames, pixels: int, width: float, settings: Settings) -> None:
+    """Refuse a fit that would not fit, in windows of this many pixels and columns this wide."""
+    layout = resolution(frames, settings, width, fine=True)
+    name, needed = frames.series.name, needed_bytes(len(frames), pixels, *layout, settings)
     available = psutil.virtual_memory().available
     if needed <= available:
         return

@@ -79,7 +79,7 @@ def _unlocked(factor: Any) -> Solve:
     """CHOLMOD's solver stops all other threads, so many columns are solved for with a copy."""
 
     @cache
-    def copied() -> tuple[np.ndarray, ...]:
+    def copied() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         lower = factor.L()
         return lower.indptr.astype(np.uint32), lower.indices.astype(np.uint32), lower.data
 

@@ -23,6 +23,8 @@ from steadystem.refine.swings import Swings
 class System:
     """The linearisation of ``energy`` at its point, for which the weights are renewed first.
 
+    It overwrites the arrays of a ``spent`` system of the same energy.
+
     Attributes
     ----------
     frames : each one's `Eliminated` motion
@@ -33,11 +35,11 @@ class System:
     statistics : the sums of `likelihood.reweigh` over all frames
     """
 
-    def __init__(self, energy: Energy, renew: bool = True) -> None:
+    def __init__(self, energy: Energy, renew: bool = True, spent: "System | None" = None) -> None:
         self.energy, self.x, parameters = energy, energy.x, energy.parameters
         vector, _ = energy.split(energy.x)
         self._table = parameters.table(vector)
-        self.frames: list[Any] = [None] * energy.count
+        self.frames: list[Any] = [None] * energy.count if spent is None else spent.frames
         value, pulls, pushed, pairs, self.statistics = energy.workers.total(
             lambda k: self._linearise(k, renew), energy.count
         )
@@ -58,7 +60,7 @@ class System:
         energy, count = self.energy, len(self._table)
         scene = energy.scene(k, energy.x, self._table)
         data = energy.data_term(k, scene, renew)
-        coupling = np.empty((len(scene.blocks), 4, 4, LANES), np.float32)
+        coupling, matrix = self._room(k, len(scene.blocks))
         pulls, motion_pulls, pairs, motion = normal_equations(
             scene, data.slopes, data.curvatures, 3 if energy.variant.integrated else 1,
             *energy.pattern, coupling,
@@ -66,13 +68,20 @@ class System:
         pushed = np.zeros((count, 4))
         if energy.variant.moving:
             self.frames[k], pushed = eliminate(
-                scene, coupling, motion, motion_pulls, energy.prior.arrays, energy.prior.later,
+                scene, coupling, matrix, motion, motion_pulls, energy.prior.arrays, energy.prior.later,
                 energy.precisions, energy.tears[k],
             )  # fmt: skip
         value = data.value + energy.prior_value(k, scene.nodes)
         pulls = banded.sum_pulls(pulls, scene.blocks, count)
         energy.frame_gradients[k] = energy.parameters.collect(pulls - pushed)
         return value, pulls, pushed, pairs, data.statistics
+
+    def _room(self, k: int, slots: int) -> tuple[np.ndarray, np.ndarray]:
+        """Arrays for a frame's B and D. Old ones are used again, as fresh memory is slow to map."""
+        old, (count, later) = self.frames[k], self.energy.prior.later.shape
+        if old is not None and len(old.coupling) == slots:
+            return old.coupling, old.factor
+        return np.empty((slots, 4, 4, LANES), np.float32), np.empty((count, later + 1, 2, 2))
 
     def multiply(self, change: np.ndarray) -> np.ndarray:
         """S change."""

@@ -65,7 +65,7 @@ def minimise(
     """
     largest = 0.5 * energy.parameters.width * math.sqrt(len(energy.x))
     radius, tired, last_warp = largest / 20 if goal.exact else largest, 0.0, 0.0
-    level = math.nan
+    level, rests = math.nan, 0
     for count in range(1, goal.most_steps + 1):
         if energy.lists_outdated():
             energy.relist()
@@ -92,9 +92,10 @@ def minimise(
         energy.x = trial
         unsettled = adapt(system) / min(allowed, 1.0)
         level = (system.value if count == 1 else level) - fall
-        del system, step_within  # the largest arrays of the fit: never hold two sets
+        del step_within  # it may hold the whole Hessian
         yield level
-        if max(size * (1 if step.whole else 3), unsettled) < 1:
+        rests = rests + 1 if size * (1 if step.whole else 3) < 1 else 0
+        if rests and unsettled < min(rests, 3) ** 3:  # a strength may creep on to no effect
             return Outcome(True, f"The atoms came to rest after {count} steps.")
     return Outcome(False, f"The atoms were still moving after {goal.most_steps} steps.")
 
