@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from steadystem import Series, simulate
+from steadystem.analysis.images import corrected_average
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import accumulate, average, common_view
@@ -19,6 +20,14 @@ def test_hot_pixels_are_masked_and_a_heavy_column_is_not():
     frame += 400 * np.exp(-((rows - 90) ** 2 + (columns - 70) ** 2) / 4)
     frame[10, 20], frame[150, 3] = 5000, -3000
     assert np.argwhere(np.isnan(cleaned(frame))).tolist() == [[10, 20], [150, 3]]
+
+
+def test_a_hot_pixel_stays_out_of_the_corrected_image():
+    frames = simulate("still", frames=2, shape=40).series.frames
+    frames[1, 10, 20] = 1e5
+    image = corrected_average(Series(frames), rigid([(0, 0), (0, 0)], [0, 0]))
+    assert image[10, 20] == pytest.approx(frames[0, 10, 20], rel=1e-5)
+    assert image[11] == pytest.approx(frames[:, 11].mean(0), rel=1e-5)
 
 
 def test_padding_is_masked():

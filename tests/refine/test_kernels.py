@@ -14,6 +14,7 @@ from steadystem.refine.knots import Knots
 from steadystem.refine.likelihood import misfit, mixed
 from steadystem.refine.prior import Prior, add_prior, term_variances
 from steadystem.refine.stages import PIXELS
+from steadystem.refine.tiles import shared_pairs
 
 
 def test_the_model_is_the_density_at_the_displaced_pixels():
@@ -89,3 +90,11 @@ def test_the_data_term_is_smooth_through_zero_and_ignores_missing_pixels(model):
         np.testing.assert_allclose((ahead - behind)[:2] / 2e-6, here[1:], rtol=1e-4, atol=1e-6)
         assert np.all(np.abs(np.diff(here[0])) <= 0.026 * np.abs(here[1]).max())
     assert not misfit(noise, np.full(3, np.nan, np.float32), np.ones(3)).any()
+
+
+def test_no_pair_of_blocks_is_lost():
+    rng = np.random.default_rng(0)
+    lists = [np.sort(rng.choice(3000, rng.integers(2, 12), replace=False)) for _ in range(2000)]
+    starts = np.cumsum([0, *map(len, lists)])
+    expected = {3000 * i + j for blocks in lists for i in blocks for j in blocks if i < j}
+    assert set(shared_pairs(starts, np.concatenate(lists).astype(np.int32), 3000)) == expected

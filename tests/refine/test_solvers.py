@@ -47,9 +47,10 @@ def test_both_reach_the_same_minimum(backend, options):
     assert our_energy == pytest.approx(their_energy, rel=2e-3)
 
 
-def test_the_factoriser_solves_and_notices_indefinite_matrices(backend):
+@pytest.mark.parametrize("count", [2, 19])
+def test_the_factoriser_solves_and_notices_indefinite_matrices(backend, count):
     rows = sparse.random_array((40, 30), density=0.2, rng=0)
-    matrix, right = rows.T @ rows + sparse.eye_array(30), np.arange(60.0).reshape(30, 2)
+    matrix, right = rows.T @ rows + sparse.eye_array(30), np.arange(30.0 * count).reshape(30, -1)
     factorise = adapter.Factoriser()
     np.testing.assert_allclose(matrix @ factorise(matrix)(right), right, atol=1e-9)
     assert factorise(matrix - 1.5 * sparse.eye_array(30)) is None

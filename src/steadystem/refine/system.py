@@ -68,8 +68,8 @@ class System:
         pushed = np.zeros((count, 4))
         if energy.variant.moving:
             self.frames[k], pushed = eliminate(
-                scene, coupling, matrix, motion, motion_pulls, energy.prior.arrays, energy.prior.later,
-                energy.precisions, energy.tears[k],
+                scene, coupling, matrix, motion, motion_pulls, energy.prior.arrays,
+                energy.prior.later, energy.precisions, energy.tears[k],
             )  # fmt: skip
         value = data.value + energy.prior_value(k, scene.nodes)
         pulls = banded.sum_pulls(pulls, scene.blocks, count)
