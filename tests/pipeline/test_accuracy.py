@@ -73,9 +73,9 @@ def test_kinds_with_their_own_width_stay_apart():
     wide = estimate.density.positions[:, 0] > 80
     density = replace(estimate.density, widths=3.0 + wide, heights=estimate.density.heights + wide)
     inside = ~estimate.helper
-    assert not kinds_of(estimate).any()
+    assert not kinds_of(estimate, ~estimate.helper).any()
     np.testing.assert_array_equal(
-        kinds_of(replace(estimate, density=density))[inside], ~wide[inside]
+        kinds_of(replace(estimate, density=density), ~estimate.helper)[inside], ~wide[inside]
     )
 
 

@@ -10,7 +10,9 @@ import pytest
 from pipeline.truth_of import crystal, matched, rms, warned
 from scipy.spatial import KDTree
 
-from steadystem import Atoms, InputError, Settings, fit, pipeline
+from steadystem import Atoms, InputError, Settings, fit, pipeline, simulate
+from steadystem.analysis.images import model_image
+from steadystem.detect import missed_atoms
 from steadystem.progress import finish
 
 
@@ -63,6 +65,45 @@ def test_exactly_the_atoms_given_are_fitted(simulation, result):
     assert back.atoms.status[-2:].tolist() == ["ok", "faded"]
     np.testing.assert_allclose(back.atoms.positions[-2], atoms.positions[gone], atol=0.1)
     assert warned(back, "901") and warned(back, "outside the field of view")
+
+
+def test_deleting_real_columns_leaves_the_others_where_they_are(simulation, result):
+    atoms = result.atoms
+    gone = np.linalg.norm(atoms.positions - 64, axis=1).argsort()[[0, 7, 14]]
+    kept = np.setdiff1d(np.arange(len(atoms)), gone)
+    without = result
+    for _ in range(2):  # the second time, they are known only from the result
+        without = refined(simulation, without, atoms[kept])
+        assert "after 1 step" in without.reason
+        np.testing.assert_allclose(without.atoms.positions, atoms.positions[kept], atol=0.04)
+    suggested = missed_atoms(without).positions
+    assert len(suggested) == 3 and KDTree(suggested).query(atoms.positions[gone])[0].max() < 1
+    lost = model_image(result.estimate) - model_image(without.estimate)
+    pixels = tuple(np.round(atoms.positions[gone]).astype(int).T)
+    np.testing.assert_allclose(lost[pixels], atoms.heights[gone], rtol=0.1)
+
+
+def test_the_rest_of_a_split_column_takes_its_place(simulation, result):
+    atoms, split = result.atoms, central(result.atoms)
+    positions = np.vstack([atoms.positions, atoms.positions[split] + (0, 2)])
+    positions[split] -= (0, 2)
+    both = refined(simulation, result, Atoms(positions))
+    one = refined(simulation, both, both.atoms[:-1])
+    np.testing.assert_allclose(one.atoms.positions[split], atoms.positions[split], atol=0.1)
+    assert one.atoms.heights[split] == pytest.approx(atoms.heights[split], rel=0.02)
+
+
+def test_a_list_of_one_kind_gives_what_a_fit_of_both_gives():
+    sites = np.moveaxis(np.indices((11, 11)), 0, -1).reshape(-1, 2) * 13.0 - 3
+    strong = np.arange(len(sites)) % 2 == 0
+    truth = Atoms(sites, np.where(strong, 80.0, 35.0), widths=np.where(strong, 3.0, 2.4))
+    series = simulate("mixed", frames=4, shape=128, atoms=truth).series
+    both = fit(series).atoms
+    chosen = both[both.kinds == 0]
+    alone = fit(series, atoms=chosen.positions).atoms
+    assert len(alone) == len(chosen) > 30 and not alone.kinds.any()
+    assert rms((alone.positions - chosen.positions) / chosen.position_errors) < 0.2
+    assert alone.heights.mean() == pytest.approx(chosen.heights.mean(), rel=0.005)
 
 
 def test_stopping_keeps_the_estimate_so_far(simulation, result):

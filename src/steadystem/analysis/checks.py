@@ -61,7 +61,7 @@ def _missed(result: Result) -> str | None:
     which = "a column" if len(missed) == 1 else f"{len(missed)} columns, the clearest"
     return (
         f"The residual shows what may be missed: {which} at y = {y}, x = {x}. A missed column "
-        "pulls on its neighbours. Use Suggest missed atoms or lower the height threshold, and "
+        "can pull on its neighbours. Use Suggest missed atoms or lower the height threshold, and "
         "refine again."
     )
 

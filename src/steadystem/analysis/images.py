@@ -12,7 +12,7 @@ from steadystem.parallel import Workers
 
 def model_image(estimate: Estimate) -> np.ndarray:
     """The sample without noise or distortion."""
-    return estimate.density.at(pixel_grid(estimate.motion.shape))
+    return estimate.shown.at(pixel_grid(estimate.motion.shape))
 
 
 def model_frame(estimate: Estimate, frame: int) -> np.ndarray:
@@ -20,7 +20,7 @@ def model_frame(estimate: Estimate, frame: int) -> np.ndarray:
     motion = estimate.motion
     image, window = np.full(motion.shape, np.nan), motion.window(frame)
     if frame in motion.used:
-        image[window] = estimate.density.at(motion.sample_positions(frame)[window])
+        image[window] = estimate.shown.at(motion.sample_positions(frame)[window])
     return image
 
 

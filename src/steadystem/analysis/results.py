@@ -73,7 +73,7 @@ def _result(
     density = estimate.density
     atoms = Atoms(
         density.positions[:count], density.heights[:count], ids=given.ids,
-        widths=density.widths[:count], kinds=kinds_of(estimate)[:count],
+        widths=density.widths[:count], kinds=kinds_of(estimate, ~estimate.helper)[:count],
     )  # fmt: skip
     if errors is not None:
         atoms.position_errors[:] = errors.position_errors
@@ -116,6 +116,7 @@ def _pruned(result: Result) -> Result:
 def _residuals(fit: Fit, energy: Energy, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """`Result.mean_residual`, and each frame's mean squared residual."""
     table, tiles = energy.parameters.table(energy.split(energy.x)[0]), energy.scans.tiles
+    table[np.flatnonzero(estimate.is_omitted), 2] = 0
     misfits, motion = np.zeros(energy.count), estimate.motion
 
     def window(number: int) -> np.ndarray:

@@ -26,7 +26,7 @@ def missed_atoms(result: Result) -> Atoms:
 
     Their ids follow the result's.
     """
-    density, width = result.estimate.density, result.atom_width
+    density, width = result.estimate.shown, result.atom_width
     seen = np.isfinite(result.mean_residual)
     points = np.zeros((0, 2))
     if seen.any():

@@ -20,13 +20,14 @@ class Estimate:
     Attributes
     ----------
     density : the model image
-    helper : (N,) which of the density's columns only serve the edge of the field of view
+    helper : (N,) which of the density's columns are fitted but not reported
     view : (H, W) bool, the field of view: the part of the first frame, and of the region of
         interest, that most frames saw
     frame_match : (K,) correlation of each frame with the others; NaN where it is unknown
     doubtful_frames : frames that match badly or may have hopped by a lattice vector
     notes : warnings from reading and aligning the frames
     settings : those that it was made with
+    omitted : this many of the last helpers are in view: columns that the user left out
     """
 
     density: Density
@@ -39,6 +40,21 @@ class Estimate:
     doubtful_frames: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
     settings: Settings | None = None
+    omitted: int = 0
+
+    @property
+    def is_omitted(self) -> np.ndarray:
+        """(N,) which of the density's columns the user left out."""
+        return np.arange(len(self.helper))[::-1] < self.omitted
+
+    @property
+    def shown(self) -> Density:
+        """The model that the user sees, whose residual shows the omitted columns."""
+        whole, kept = self.density, ~self.is_omitted
+        return replace(
+            whole, positions=whole.positions[kept], heights=whole.heights[kept],
+            widths=whole.widths[kept],
+        )  # fmt: skip
 
     def rescaled(self, factor: float, level: float) -> "Estimate":
         """The same in intensities that are ``factor`` × ours + ``level``."""

@@ -16,6 +16,8 @@ from steadystem.model.scan import pixel_grid
 from steadystem.settings import Settings
 
 _NODE_SPACING = 12.0  # column widths between the background's nodes
+_APART = 2.6  # widths; a column left out nearer than this to an atom may be a part of it
+_HARMLESS = 0.1  # of the usual height
 
 
 def density_of(peaks: Peaks, corner: tuple[int, int], sign: int) -> Density:
@@ -71,7 +73,8 @@ def with_atoms(estimate: Estimate, atoms: Atoms, image: np.ndarray | None) -> tu
     """The estimate with these atoms first and its helpers after them, and whether it is rough.
 
     An atom close to one of the estimate's columns starts as that column. A few new ones that stand
-    apart are first fitted to the corrected ``image``.
+    apart are first fitted to the corrected ``image``. Clear columns that are not among the atoms
+    stay as helpers: each would lift the background, and so warp the whole fit.
     """
     old = estimate.density
     width, typical = np.median(old.widths), np.median(old.heights)
@@ -84,7 +87,11 @@ def with_atoms(estimate: Estimate, atoms: Atoms, image: np.ndarray | None) -> tu
     heights = np.maximum(heights, 1e-3 * typical)
     alike = KDTree(old.heights[:, None]).query(heights[:, None])[1]
     widths = old.widths[np.where(known, nearest, alike)]
-    helpers = estimate.helper & (KDTree(atoms.positions).query(old.positions)[0] > 1.5 * width)
+    gaps = KDTree(atoms.positions).query(old.positions)[0] / width
+    rim = estimate.helper & ~estimate.is_omitted
+    omitted = ~rim & (gaps > _APART) & (old.heights > _HARMLESS * typical)
+    omitted[omitted] = near_view(estimate, old.positions[omitted])
+    helpers = np.append(np.flatnonzero(rim & (gaps > 1.5)), np.flatnonzero(omitted))
     density = replace(
         old, positions=np.vstack([positions, old.positions[helpers]]),
         heights=np.append(heights, old.heights[helpers]),
@@ -96,7 +103,7 @@ def with_atoms(estimate: Estimate, atoms: Atoms, image: np.ndarray | None) -> tu
     if image is not None and 0 < len(new) <= max(len(atoms) // 20, 5):
         rough = bool(KDTree(positions[new]).query_pairs(4 * width))
         density = density if rough else _fitted_alone(density, new, image)
-    return replace(estimate, density=density, helper=helper), rough
+    return replace(estimate, density=density, helper=helper, omitted=int(omitted.sum())), rough
 
 
 def _fitted_alone(density: Density, new: np.ndarray, image: np.ndarray) -> Density:
@@ -141,12 +148,12 @@ def with_background(estimate: Estimate, settings: Settings) -> Estimate:
     return replace(estimate, density=replace(density, background=background, origin=(top, left)))
 
 
-def kinds_of(estimate: Estimate) -> np.ndarray:
-    """(N,) each column's kind. The helpers' heights are unsure, so they join the nearest kind.
+def kinds_of(estimate: Estimate, sure: np.ndarray) -> np.ndarray:
+    """(N,) each column's kind. The ``sure`` ones set the kinds, and the others join the nearest.
 
     Kinds that have been given a width each stay apart, even if their heights then run together.
     """
-    heights, sure = estimate.density.heights, ~estimate.helper
+    heights = estimate.density.heights
     if not sure.any():
         return np.zeros(len(heights), int)
     found = column_kinds(heights[sure])
@@ -165,6 +172,6 @@ def width_groups(estimate: Estimate, settings: Settings) -> np.ndarray:
     count = len(estimate.helper)
     if settings.widths == "shared" or settings.method == "paper":
         return np.zeros(count, int)
-    kinds = kinds_of(estimate)
+    kinds = kinds_of(estimate, ~estimate.helper | estimate.is_omitted)
     own = (settings.widths == "atom") & ~estimate.helper
     return np.where(own, kinds.max() + 1 + np.arange(count), kinds)

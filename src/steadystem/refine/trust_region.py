@@ -96,8 +96,12 @@ def minimise(
         yield level
         rests = rests + 1 if size * (1 if step.whole else 3) < 1 else 0
         if rests and unsettled < min(rests, 3) ** 3:  # a strength may creep on to no effect
-            return Outcome(True, f"The atoms came to rest after {count} steps.")
-    return Outcome(False, f"The atoms were still moving after {goal.most_steps} steps.")
+            return Outcome(True, f"The atoms came to rest after {_steps(count)}.")
+    return Outcome(False, f"The atoms were still moving after {_steps(goal.most_steps)}.")
+
+
+def _steps(count: int) -> str:
+    return f"{count} step{'s' * (count > 1)}"
 
 
 def _sizes(system: System, change: np.ndarray) -> tuple[float, float]:
