@@ -12,16 +12,17 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
+from edits import edited_fits
 from peers import rigid_atomap
 from scipy.ndimage import gaussian_filter
-from tables import Rows, cell, chosen, parser_for, run
+from tables import Rows, cell, chosen, parser_for, rms, run
 from truth import SPACING, specimen
 
 from steadystem import Atoms, InputError, Result, Series, Settings, pipeline
@@ -44,20 +45,26 @@ def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
 
 
 @cache
-def command(frames: int, side: int, repeats: int, *flags: str) -> dict[str, Any]:
-    """The median run's summary.json, with the atoms' ``positions`` and the peak ``gib``."""
+def command(frames: int, side: int, repeats: int) -> dict[str, Any]:
+    """The median run of `commands`."""
+    runs = commands(frames, side, [[]] * repeats)
+    return sorted(runs, key=lambda summary: summary["seconds"])[repeats // 2]
+
+
+def commands(frames: int, side: int, flags_of_runs: list[list[str]]) -> list[dict[str, Any]]:
+    """Each run's summary.json, with the atoms' ``positions`` and the peak ``gib``."""
     pipeline.warm_up()
     runs = []
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "series.npy")
         np.save(source, specimen("mixed", frames, 0, shape=side).series.frames)
-        for repeat in range(repeats):
+        for repeat, flags in enumerate(flags_of_runs):
             output = Path(folder, str(repeat))
             peak = _peak_memory(["-m", "steadystem", "fit", source, "-o", output, "-q", *flags])
             positions = np.loadtxt(output / "atoms.csv", delimiter=",", skiprows=1, usecols=(1, 2))
             summary = json.loads((output / "summary.json").read_text())
             runs.append(summary | {"gib": peak / 2**30, "positions": positions})
-    return sorted(runs, key=lambda summary: summary["seconds"])[repeats // 2]
+    return runs
 
 
 def _peak_memory(arguments: list[Any]) -> int:
@@ -77,10 +84,14 @@ def _largest_difference(one: np.ndarray, other: np.ndarray) -> float:
     return float(np.abs(one - other).max()) if one.shape == other.shape else np.inf
 
 
+def _blur(stack: np.ndarray) -> np.ndarray:
+    return gaussian_filter(stack, (0, 3, 3))
+
+
 def stages(args: Namespace) -> Rows:
     """16 × 256² against the blur and against rigid alignment with Atomap."""
     stack = standard().frames.astype(float)
-    blur = timed(lambda: gaussian_filter(stack, (0, 3, 3)), 15)[0]
+    blur = timed(lambda: _blur(stack), 15)[0]
     ours = command(16, 256, args.repeats)
 
     def row(name: str, seconds: float, target: str = "", met: bool | None = None) -> dict:
@@ -102,50 +113,51 @@ def stages(args: Namespace) -> Rows:
     yield row("rigid alignment + Atomap", peer, "slower than ours", ours["seconds"] < peer)
 
 
-def _refine(start: Any, atoms: Atoms, repeats: int, **options: Any) -> tuple[float, Result]:
+def _refine(series: Series, start: Any, atoms: Atoms, **options: Any) -> tuple[float, Result]:
     settings = Settings(**options)
-    return timed(lambda: finish(pipeline.refine_steps(standard(), settings, start, atoms)), repeats)
-
-
-@cache
-def _first_refinement(repeats: int) -> tuple[Any, float, Result]:
-    detection = finish(pipeline.detect_steps(standard(), Settings()))
-    return detection, *_refine(detection, detection.atoms, repeats)
+    return timed(lambda: finish(pipeline.refine_steps(series, settings, start, atoms)), 1)
 
 
 def solvers(args: Namespace) -> Rows:
     """Refinement of 16 × 256² with each solver: at least 20× faster, to the same minimum."""
-    detection, fast, result = _first_refinement(args.repeats)
-    slow, reference = _refine(detection, detection.atoms, 1, solver="cholesky")
-    difference = _largest_difference(result.atoms.positions, reference.atoms.positions)
-    yield {
-        "structured (s)": fast,
-        "cholesky (s)": slow,
-        "Ratio": slow / fast,
-        "Largest difference (px)": difference,
-        "Met": slow >= 20 * fast and difference < 0.01,
-    }
+    for seed in range(args.seeds):
+        series = specimen("mixed", 16, seed).series
+        detection = finish(pipeline.detect_steps(series, Settings()))
+        runs = [_refine(series, detection, detection.atoms) for _ in range(args.repeats)]
+        fast, ours = float(np.median([seconds for seconds, _ in runs])), runs[0][1].atoms
+        slow, reference = _refine(series, detection, detection.atoms, solver="cholesky")
+        difference = _largest_difference(ours.positions, reference.atoms.positions)
+        yield {
+            "Seed": seed,
+            "structured (s)": fast,
+            "cholesky (s)": slow,
+            "Ratio": slow / fast,
+            "Largest difference (px)": difference,
+            "Median error bar (px)": np.median(ours.position_errors),
+            "Met": slow >= 20 * fast and difference < 0.01,
+        }
 
 
 def edit(args: Namespace) -> Rows:
-    """Refining again with three atoms moved 1.5 px and two put back: at most a third."""
-    detection, first, _ = _first_refinement(args.repeats)
-    order = np.argsort(np.hypot(*(detection.atoms.positions - 128).T))
-    missing, moved = order[[10, 60]], order[[0, 30, 90]]
-    others = np.delete(np.arange(len(order)), missing)
-    before = _refine(detection, detection.atoms[others], 1)[1]
-    positions, heights = detection.atoms.positions.copy(), detection.atoms.heights.copy()
-    kept = np.flatnonzero(np.isin(detection.atoms.ids, before.atoms.ids))
-    positions[kept], heights[kept] = before.atoms.positions, before.atoms.heights
-    positions[moved] += (0.9, -1.2)
-    edited = replace(detection.atoms, positions=positions, heights=heights)
-    again = _refine(before, edited, args.repeats)[0]
-    yield {
-        "First (s)": first,
-        "Again (s)": again,
-        "Share": again / first,
-        "Met": again <= first / 3,
-    }
+    """Refining 16 × 256² again after editing three atoms: at most a third of the first time."""
+    series = standard()
+    detection = finish(pipeline.detect_steps(series, Settings()))
+    for name, (before, atoms) in chosen(args, edited_fits(series, detection)):
+        runs = [
+            (_refine(series, detection, detection.atoms), _refine(series, before, atoms))
+            for _ in range(args.repeats)
+        ]
+        first, again = np.median([(one[0], other[0]) for one, other in runs], axis=0)
+        fresh, found = (result.atoms for _, result in runs[0])
+        _, old, new = np.intersect1d(fresh.ids, found.ids, return_indices=True)
+        moves = (found.positions[new] - fresh.positions[old]) / fresh.position_errors[old]
+        yield {
+            "Edit": name,
+            "First / again (s)": [first, again],
+            "Share": again / first,
+            "From the unedited fit (error bars, rms)": rms(moves.ravel()),
+            "Met": again <= first / 3,
+        }
 
 
 def sizes(args: Namespace) -> Rows:
@@ -173,17 +185,31 @@ def sizes(args: Namespace) -> Rows:
         }
 
 
+def _two_blurs() -> float:
+    """What two threads gain on this machine, on work with no serial part."""
+    stacks = [standard().frames.astype(float) for _ in range(8)]
+
+    def seconds(count: int) -> float:
+        with ThreadPoolExecutor(count) as pool:
+            return timed(lambda: list(pool.map(_blur, stacks)), 1)[0]
+
+    return float(np.median([seconds(1) / seconds(2) for _ in range(7)]))
+
+
 def threads(args: Namespace) -> Rows:
     """Two threads against one: at least 1.6× as fast, with the same answer."""
-    for _, side in chosen(args, {"16x256": 256, "16x512": 512}):
-        one, two = (command(16, side, args.repeats, "--threads", count) for count in "12")
-        difference = _largest_difference(one["positions"], two["positions"])
+    shapes = {"16x256": (16, 256), "16x512": (16, 512), "64x256": (64, 256), "16x1024": (16, 1024)}
+    for _, (frames, side) in chosen(args, shapes):
+        runs = commands(frames, side, [["--threads", count] for count in "12" * args.repeats])
+        one, two = np.median(np.reshape([made["seconds"] for made in runs], (-1, 2)), axis=0)
+        difference = _largest_difference(runs[0]["positions"], runs[1]["positions"])
         yield {
-            "Series": f"16 × {side}²",
-            "One / two (s)": [one["seconds"], two["seconds"]],
-            "Ratio": one["seconds"] / two["seconds"],
+            "Series": f"{frames} × {side}²",
+            "One / two (s)": [one, two],
+            "Ratio": one / two,
+            "The same for blurs": _two_blurs(),
             "Largest difference (px)": difference,
-            "Met": one["seconds"] >= 1.6 * two["seconds"] and difference < 1e-3,
+            "Met": one >= 1.6 * two and difference < 1e-3,
         }
 
 
@@ -210,4 +236,5 @@ CASES = [stages, edit, threads, solvers, sizes, startup]
 if __name__ == "__main__":
     parser = parser_for(__doc__, CASES)
     parser.add_argument("--repeats", type=int, default=3, help="The long runs are made once.")
+    parser.add_argument("--seeds", type=int, default=3, help="Series for the solvers.")
     sys.exit(run(parser, CASES))

@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 
 from steadystem.align import directions, tracking
 from steadystem.align.cells import Stack, mean_of
-from steadystem.align.rigid import Matcher, follow_series
+from steadystem.align.rigid import Match, Matcher, follow_series
 from steadystem.model.scan import rotation
 
 _GENTLE, _ROUGH = 0.5, 0.85  # cells per row: the step that tracking allows for
@@ -100,18 +100,27 @@ def _undo_hops(stack: Stack, members: np.ndarray, usual: np.ndarray) -> np.ndarr
     angle = stack.angles[members[0]]
     grid = stack.grid(angle, members)
     sums, counts = stack.total(angle, members, *grid)
-    matcher, margins = Matcher([mean_of(sums, counts)], stack.width), []
-    for k, shift in zip(members[::-1], expected[::-1], strict=True):
-        own = stack.total(angle, np.array([k]), *grid)
-        sums, counts = sums - own[0], counts - own[1]
-        reference, spectrum = (matcher.spectrum(mean_of(*pair)) for pair in ((sums, counts), own))
-        match = matcher.match(reference, spectrum, shift[None])
-        if np.hypot(*match.shift) > 2 * stack.width:
-            stack.lines[k] += match.shift
-            own = stack.total(angle, np.array([k]), *grid)
-        sums, counts = sums + own[0], counts + own[1]
-        margins.append(match.margin)
-    return np.array(margins[::-1])
+    matcher, margins = Matcher([mean_of(sums, counts)], stack.width), np.empty(len(members))
+    waiting = list(range(len(members)))
+
+    def alone(i: int) -> tuple[np.ndarray, np.ndarray]:
+        return stack.total(angle, members[i : i + 1], *grid)
+
+    def match_of(ahead: int) -> Match:
+        own = alone(i := waiting[-1 - ahead])
+        reference = matcher.spectrum(mean_of(sums - own[0], counts - own[1]))
+        return matcher.match(reference, matcher.spectrum(mean_of(*own)), expected[i, None])
+
+    while waiting:
+        for match in stack.workers.map(match_of, min(stack.workers.threads, len(waiting))):
+            margins[i := waiting.pop()] = match.margin
+            if np.hypot(*match.shift) > 2 * stack.width:
+                before = alone(i)
+                stack.lines[members[i]] += match.shift
+                for whole, new, old in zip((sums, counts), alone(i), before, strict=True):
+                    whole += new - old
+                break  # the matches after it were made with the old sum
+    return margins
 
 
 def align_groups(stack: Stack, groups: list[np.ndarray], margins: np.ndarray, rigid: bool) -> None:

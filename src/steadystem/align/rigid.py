@@ -7,8 +7,7 @@ nearest to the expected shift wins.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +19,7 @@ from steadystem.filters import highest, middle_value
 from steadystem.parallel import Workers
 
 _LEAST_OVERLAP = 0.3
+_AHEAD = 4  # images that are transformed while those before them are matched
 _NEIGHBOURS = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
 
 
@@ -183,21 +183,23 @@ def _tops(image: np.ndarray, allowed: np.ndarray, least: float) -> np.ndarray:
 
 def follow_series(matcher: Matcher, images: list[np.ndarray], workers: Workers) -> list[Match]:
     """Each image's match with those before it, with shifts from the first."""
-
-    def spectrum_of(begin: int, i: int) -> np.ndarray:
-        return matcher.spectrum(images[begin + i])
-
-    def spectra() -> Iterator[np.ndarray]:
-        for begin in range(0, len(images), 8):
-            yield from workers.map(partial(spectrum_of, begin), len(images[begin : begin + 8]))
-
     matches = [Match(np.zeros(2), 1.0, 0.0, math.inf)]
-    stream, velocity = spectra(), np.zeros(2)
-    reference = next(stream)
-    for spectrum in stream:
-        found = matcher.match(reference, spectrum, np.array([(0, 0), velocity]))
-        velocity = found.shift
-        reference = spectrum + np.float32(0.7) * matcher.moved(reference, found.shift)
-        total = matches[-1].shift + found.shift
-        matches.append(Match(total, found.correlation, found.evidence, found.margin))
+    reference, velocity = matcher.spectrum(images[0]), np.zeros(2)
+
+    def transform(some: list[np.ndarray]) -> list[np.ndarray]:
+        return workers.map(lambda i: matcher.spectrum(some[i]), len(some))
+
+    def chain(spectra: list[np.ndarray]) -> None:
+        nonlocal reference, velocity
+        for spectrum in spectra:
+            found = matcher.match(reference, spectrum, np.array([(0, 0), velocity]))
+            velocity = found.shift
+            reference = spectrum + np.float32(0.7) * matcher.moved(reference, found.shift)
+            matches.append(replace(found, shift=matches[-1].shift + found.shift))
+
+    ready: list[np.ndarray] = []
+    for begin in range(1, len(images), _AHEAD):
+        some = images[begin : begin + _AHEAD]
+        ready, _ = workers.both(partial(transform, some), partial(chain, ready))
+    chain(ready)
     return matches

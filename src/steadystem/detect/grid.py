@@ -11,7 +11,7 @@ from steadystem.filters import blurred, percentiles
 
 OUTSIDE = 2.5  # widths beyond the seen area in which a column may be centred
 _FEWEST_CELLS = 1.25  # per width
-_TAIL = 4.5  # widths over which the convolution must not wrap round
+_MARGIN = OUTSIDE + 1  # widths
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Grid:
         # The mean of a partly seen cell belongs to a point off its centre.
         weights *= (binned(image, (coverage > 0).astype(image.dtype), factor)[1] / factor**2) ** 4
         cells = math.sqrt(width**2 + (factor**2 - 1) / 12) / factor
-        margin = math.ceil((OUTSIDE + _TAIL) / 2 * cells)
+        margin = math.ceil(_MARGIN * cells)
         pads = [
             (margin, fft.next_fast_len(n + 2 * margin, True) - n - margin) for n in values.shape
         ]

@@ -43,6 +43,11 @@ class Density:
         y, x = self.origin + offset
         return replace(self, positions=self.positions + offset, origin=(float(y), float(x)))
 
+    def only(self, kept: np.ndarray) -> "Density":
+        """The same background with some of the columns."""
+        positions, heights, widths = self.positions[kept], self.heights[kept], self.widths[kept]
+        return replace(self, positions=positions, heights=heights, widths=widths)
+
     def background_at(self, points: np.ndarray) -> np.ndarray:
         """The background at (..., 2) points."""
         nodes = np.moveaxis((points - np.array(self.origin)) / self.spacing, -1, 0)

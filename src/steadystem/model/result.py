@@ -50,11 +50,7 @@ class Estimate:
     @property
     def shown(self) -> Density:
         """The model that the user sees, whose residual shows the omitted columns."""
-        whole, kept = self.density, ~self.is_omitted
-        return replace(
-            whole, positions=whole.positions[kept], heights=whole.heights[kept],
-            widths=whole.widths[kept],
-        )  # fmt: skip
+        return self.density.only(~self.is_omitted)
 
     def rescaled(self, factor: float, level: float) -> "Estimate":
         """The same in intensities that are ``factor`` × ours + ``level``."""

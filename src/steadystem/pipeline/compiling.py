@@ -12,7 +12,7 @@ from steadystem.parallel import Workers
 from steadystem.pipeline.detection import detect
 from steadystem.pipeline.refinement import refine
 from steadystem.progress import finish
-from steadystem.refine import banded, kernels
+from steadystem.refine import elimination, kernels
 from steadystem.settings import Settings
 from steadystem.simulation import simulate
 
@@ -23,16 +23,16 @@ def warm_up() -> None:
     # Once it has freed a block this large, glibc keeps smaller ones instead of mapping them anew
     # for each frame, which costs a tenth of a fit.
     np.empty(2**25 - 2**16, np.uint8)
-    series, settings = simulate(frames=2, shape=48).series, Settings(max_iterations=1, atom_width=3)
+    series, settings = simulate(frames=2, shape=48).series, Settings(max_iterations=1)
     frames, workers = Frames(series, usable_frames(series, settings)[0]), Workers(1)
     detection, _ = finish(detect(frames, settings, [], workers))
     finish(refine(frames, settings, detection, detection.atoms, workers))
 
 
 def is_compiled() -> bool:
-    """Whether the slowest kernels are in Numba's cache, so that `warm_up` takes only a moment."""
-    slowest: tuple[Any, ...] = (kernels.normal_equations, banded.invert)
-    for kernel in slowest:
+    """Whether the kernels are in Numba's cache, so that `warm_up` takes only a moment."""
+    slowest_and_last: tuple[Any, ...] = (kernels.normal_equations, elimination.posterior_terms)
+    for kernel in slowest_and_last:
         source = Path(kernel.py_func.__code__.co_filename)
         found = Path(kernel.stats.cache_path).glob(f"{source.stem}.{kernel.__name__}-*.nbi")
         if not any(index.stat().st_mtime >= source.stat().st_mtime for index in found):
