@@ -102,3 +102,17 @@ def test_virtual_frames_stand_in_for_the_schur_complement(backend):
         np.testing.assert_allclose(errors.draws[:, axis].std(1), expected, rtol=0.15)
     expected = np.sqrt(np.diag(exact))[3 * columns + 2]
     np.testing.assert_allclose(errors.height_errors, expected, rtol=0.15)
+
+
+def test_a_frame_in_pieces_gives_the_same_system():
+    energy = after_one_step(true_fit(tiny(shape=60), ellipticity=(0.1, 0.0)), PIXELS)
+    change = np.random.default_rng(0).normal(size=energy.parameters.size)
+    whole = System(energy)
+    energy.weights[:] = 0
+    energy.pieces = [slice(begin, begin + 7) for begin in range(0, energy.weights.shape[1], 7)]
+    pieced = System(energy)
+    assert len(energy.pieces) > 3
+    assert [pieced.value, energy.value(energy.x)] == pytest.approx([whole.value] * 2, rel=1e-12)
+    np.testing.assert_allclose(pieced.statistics, whole.statistics, rtol=1e-12)
+    np.testing.assert_allclose(pieced.reduced, whole.reduced, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(pieced.multiply(change), whole.multiply(change), rtol=1e-9)

@@ -11,7 +11,7 @@ from steadystem.model.resampling import accumulate, average
 from steadystem.model.series import Series
 from steadystem.parallel import Workers
 
-_KEPT_BYTES = 2**29  # a longer series is read again whenever it is needed
+_KEPT_BYTES = 2**28  # a longer series is read again whenever it is needed
 
 
 class Frames:

@@ -10,7 +10,7 @@ from numba import njit
 
 from steadystem.lanes import LANES, load, plus, spread, store, total
 from steadystem.refine import banded
-from steadystem.refine.kernels import Scene
+from steadystem.refine.kernels import Normal, Scene
 from steadystem.refine.prior import add_prior, term_values, term_variances
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
@@ -31,22 +31,22 @@ class Eliminated(NamedTuple):
 
 @_kernel
 def eliminate(
-    scene: Scene, coupling: np.ndarray, matrix: np.ndarray, motion: np.ndarray, pulls: np.ndarray,
-    terms: tuple[np.ndarray, ...], later: np.ndarray, precisions: np.ndarray, tears: np.ndarray,
+    scene: Scene, normal: Normal, matrix: np.ndarray, terms: tuple[np.ndarray, ...],
+    later: np.ndarray, precisions: np.ndarray, tears: np.ndarray,
 ) -> tuple[Eliminated, np.ndarray]:  # fmt: skip
-    """Factor the motion's part of `kernels.normal_equations` and its prior, in ``matrix``.
+    """Factor the motion's part of the normal equations and its prior, in ``matrix``.
 
     Also returns B D⁻¹ h.
     """
     gradient = np.zeros((len(matrix), 2))
     matrix.fill(0)
-    banded.add_lanes(matrix, gradient, scene.tile_nodes, motion, pulls)
+    banded.add_lanes(matrix, gradient, scene.tile_nodes, normal.motion, normal.motion_pulls)
     add_prior(terms, later, precisions, tears, scene.nodes, matrix, gradient)
     banded.factor(matrix, later)
     step = gradient.copy()
     banded.solve(matrix, later, step)
     frame = Eliminated(
-        coupling, scene.starts, scene.blocks, scene.tile_nodes, matrix, later, gradient, step
+        normal.coupling, scene.starts, scene.blocks, scene.tile_nodes, matrix, later, gradient, step
     )
     return frame, _push(frame, step, len(scene.table))
 

@@ -25,6 +25,7 @@ from steadystem.refine.scans import Scans
 from steadystem.refine.tiles import list_blocks, shared_pairs
 
 _REACH = 4.0  # widths from a tile at which a column adds under 0.04 % of its height
+_PIECE = 1024  # tiles that are worked on together, so that their arrays stay in the cache
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,14 @@ class Energy:
         self.set_strengths(strengths)
         # Each frame's prior terms count for this much: less where a line is torn.
         self.tears = np.ones((len(nodes), *self.precisions.shape), np.float32)
-        self.weights = np.zeros((self.count, 2, *scans.values[0].shape), np.float32)
+        tiles, samples, lanes = scans.values[0].shape
+        self.weights = np.zeros((self.count, tiles, 2, samples, lanes), np.float32)
+        step = tiles if variant.row_sums else _PIECE
+        self.pieces = [slice(begin, begin + step) for begin in range(0, tiles, step)]
         # Each frame's share of the sample's gradient at the last step, its own motion eliminated.
         self.frame_gradients = np.zeros((self.count, parameters.size), np.float32)
         self.inflation = noise.correlation if variant.robust else 1.0
-        self.weights[:, 0] = scans.tiles.binning / self.inflation
+        self.weights[:, :, 0] = scans.tiles.binning / self.inflation
         self._oval = int(not parameters.round)
         self.usual_error = 0.0  # of a column's position, in px, once `adaptation` knows it
         self.usual = np.inf  # see `likelihood.reweigh`
@@ -156,9 +160,16 @@ class Energy:
             float(density.sign), self._oval,
         )  # fmt: skip
 
-    def data_term(self, k: int, scene: Scene, renew: bool = False, exact: bool = False) -> DataTerm:
-        """Frame k's data term. With ``renew`` its weights are first set for this point."""
-        model, values, binning = predict(scene), self.scans.values[k], self.scans.tiles.binning
+    def data_term(
+        self, k: int, scene: Scene, tiles: slice = slice(None), renew: bool = False,
+        exact: bool = False,
+    ) -> DataTerm:  # fmt: skip
+        """Frame k's data term on the scene's ``tiles``.
+
+        With ``renew`` their weights are first set for this point.
+        """
+        model, values = predict(scene), self.scans.values[k][tiles]
+        binning, weights = self.scans.tiles.binning, self.weights[k, tiles]
         if self.variant.row_sums:
             terms = self._line_misfit(values, model[0], exact)
         else:
@@ -166,11 +177,11 @@ class Energy:
         statistics = np.zeros(5)
         if renew:
             statistics = likelihood.reweigh(
-                terms, model, binning, binning / self.inflation, self.usual, self.weights[k]
+                terms, model, binning, binning / self.inflation, self.usual, weights
             )
             if self.variant.dwell_motion:
-                self.weights[k] /= 1 + terms[2] * self._dwell_variance(scene)
-        return DataTerm(scene, *likelihood.weigh(terms, model, self.weights[k]), statistics)
+                weights /= (1 + terms[2] * self._dwell_variance(scene))[:, None]
+        return DataTerm(scene, *likelihood.weigh(terms, model, weights), statistics)
 
     def _line_misfit(self, values: np.ndarray, model: np.ndarray, exact: bool) -> np.ndarray:
         """As `likelihood.misfit`, with each sample standing for the mean of its line."""
@@ -205,7 +216,8 @@ class Energy:
         table = self.parameters.table(vector)
 
         def job(k: int) -> tuple[float]:
-            data = self.data_term(k, self.scene(k, x, table)).value
+            scene = self.scene(k, x, table)
+            data = sum(self.data_term(k, scene.piece(t)[0], t).value for t in self.pieces)
             return (data + self.prior_value(k, nodes[k]),)
 
         return self.workers.total(job, self.count)[0] + self.penalty(vector)[0]

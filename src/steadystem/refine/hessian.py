@@ -15,7 +15,7 @@ from scipy import sparse
 
 from steadystem.lanes import LANES
 from steadystem.refine.energy import DataTerm, Energy
-from steadystem.refine.kernels import normal_equations, place
+from steadystem.refine.kernels import Normal, normal_equations, place
 
 # Rows, columns and values, each broadcastable to the others.
 _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -56,7 +56,7 @@ class _Frame:
         energy, scene, motion, listed = self.energy, self.scene, self.motion, self.listed
         data = energy.data_term(self.k, scene, exact=True)
         curvatures = data.curvatures * (not energy.variant.row_sums)
-        coupling, pulls, motion_pulls, pairs, own = self._normal(data.slopes, curvatures)
+        pulls, (pairs, coupling, motion_pulls, own) = self._normal(data.slopes, curvatures)
         gradient = np.bincount(listed.ravel(), pulls.sum(-1).ravel(), self.size + 1)
         gradient += np.bincount(motion.ravel(), motion_pulls.ravel(), self.size + 1)
 
@@ -79,20 +79,21 @@ class _Frame:
         matrix = _matrix(entries, self.size + 1, self.size + 1)[:-1, :-1]
         return gradient[:-1], sparse.coo_array(matrix)
 
-    def _normal(self, slopes: np.ndarray, curvatures: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _normal(self, slopes: np.ndarray, curvatures: np.ndarray) -> tuple[np.ndarray, Normal]:
         coupling = np.empty((len(self.listed), 4, 4, LANES), np.float32)
         pattern = self.energy.pattern
-        return coupling, *normal_equations(self.scene, slopes, curvatures, 3, *pattern, coupling)
+        out = Normal.blank(self.scene, len(pattern[1]), coupling)
+        return normal_equations(self.scene, slopes, curvatures, 3, *pattern, out), out
 
     def _line_products(self, data: DataTerm) -> _Entries:
         """The Gauss-Newton part where only each line's sum is compared with the model."""
         lines = self.energy.scans.tiles.lines
         ones = np.zeros_like(data.slopes)
         ones[0] = np.isfinite(self.energy.scans.values[self.k])
-        _, pulls, motion_pulls, _, _ = self._normal(ones, np.zeros_like(data.curvatures))
+        pulls, normal = self._normal(ones, np.zeros_like(data.curvatures))
         entries = [
             (lines[self.tile][:, None], self.listed[..., None], pulls),
-            (lines[:, None], self.motion, motion_pulls),
+            (lines[:, None], self.motion, normal.motion_pulls),
         ]
         sums = _matrix(entries, lines.max() + 1, self.size + 1)
         weights, counts = (

@@ -53,20 +53,11 @@ class Information:
         self, parameters: Parameters, vector: np.ndarray, frames: list[VirtualFrame]
     ) -> None:
         self.size = parameters.size
-        width = self.size + 2 * sum(frame.knots.count for frame in frames)
-        parts, begin = [], self.size
-        for frame in frames:
-            rows = _rows(parameters, vector, frame, begin, width)
-            parts += [rows if frame.lines is None else frame.lines @ rows]
-            parts += [_shifted(math.sqrt(frame.count) * frame.prior_roots, begin, width)]
-            begin += 2 * frame.knots.count
-        parts.append(_shifted(parameters.roots, 0, width))
-        diagonal = np.sum([np.bincount(p.indices, p.data**2, width)[: self.size] for p in parts], 0)
-        damping = sparse.diags_array(np.sqrt(parameters.damping(diagonal)), format="csr")
-        roots = sparse.vstack([*parts, _shifted(damping, 0, width)], format="csr")
+        roots = _roots(parameters, vector, frames)
         turned, self._rows = sparse.csr_array(roots.T), roots.shape[0]
-        self._roots = turned.indptr.astype(np.uint32), turned.indices.astype(np.uint32), turned.data
         matrix = turned @ roots
+        self._roots = turned.indptr.astype(np.uint32), turned.indices.astype(np.uint32), turned.data
+        del roots, turned  # factoring is the peak of a large fit's memory
         self._diagonal = matrix.diagonal()
         for boost in (1e-13, 1e-10, 1e-7, 1e-4):  # rounding can spoil a nearly free direction
             solve = Factoriser()(matrix + sparse.diags_array(boost * self._diagonal))
@@ -109,6 +100,23 @@ def _signed_sums(
                 total += entries[at] * load(signs, (bits[columns[at], byte],))
             store(sums, (row, byte), total)
     return sums.reshape(len(sums), -1)
+
+
+def _roots(
+    parameters: Parameters, vector: np.ndarray, frames: list[VirtualFrame]
+) -> sparse.csr_array:
+    """C, by the sample's unknowns and then each virtual frame's nodes."""
+    size = parameters.size
+    parts, begin, width = [], size, size + 2 * sum(frame.knots.count for frame in frames)
+    for frame in frames:
+        rows = _rows(parameters, vector, frame, begin, width)
+        parts += [rows if frame.lines is None else frame.lines @ rows]
+        parts += [_shifted(math.sqrt(frame.count) * frame.prior_roots, begin, width)]
+        begin += 2 * frame.knots.count
+    parts.append(_shifted(parameters.roots, 0, width))
+    diagonal = np.sum([np.bincount(p.indices, p.data**2, width)[:size] for p in parts], 0)
+    damping = sparse.diags_array(np.sqrt(parameters.damping(diagonal)), format="csr")
+    return sparse.vstack([*parts, _shifted(damping, 0, width)], format="csr")
 
 
 def _shifted(matrix: Any, begin: int, width: int) -> sparse.csr_array:

@@ -38,6 +38,38 @@ class Scene(NamedTuple):
     sign: float
     oval: int  # 1 if the lists end with the ellipticity's block, 0 if it is held at zero
 
+    def piece(self, tiles: slice) -> tuple["Scene", slice]:
+        """The scene of some tiles, and their slots in ``blocks``."""
+        starts = self.starts[tiles.start : tiles.stop + 1]
+        slots = slice(starts[0], starts[-1])
+        return self._replace(
+            geometry=self.geometry[tiles], tile_nodes=self.tile_nodes[tiles],
+            starts=starts - starts[0], blocks=self.blocks[slots], in_cell=self.in_cell[tiles],
+        ), slots  # fmt: skip
+
+
+class Normal(NamedTuple):
+    """A frame's normal equations, but for the sample's gradient."""
+
+    pairs: np.ndarray  # (pairs, 4, 4) the upper triangle of the blocks in a pattern
+    coupling: np.ndarray  # (slots, 4, 4, 8) each listed block with the motion
+    motion_pulls: np.ndarray  # (T, 4, 8) the motion's gradient, lane by lane
+    motion: np.ndarray  # (T, 4, 4, 8) the motion with itself
+
+    @classmethod
+    def blank(cls, scene: Scene, pairs: int, coupling: np.ndarray) -> "Normal":
+        """Room for those of a scene, with this many pairs."""
+        count = len(scene.tile_nodes)
+        return cls(
+            np.zeros((pairs, 4, 4)), coupling, np.empty((count, 4, LANES)),
+            np.empty((count, 4, 4, LANES)),
+        )  # fmt: skip
+
+    def piece(self, tiles: slice, slots: slice) -> "Normal":
+        """The part that `Scene.piece` fills in."""
+        pairs, coupling, motion_pulls, motion = self
+        return Normal(pairs, coupling[slots], motion_pulls[tiles], motion[tiles])
+
 
 @_kernel
 def place(scene: Scene, t: int, points: np.ndarray, lanes: np.ndarray) -> None:
@@ -225,23 +257,17 @@ def _four(array: np.ndarray, block: int, row: int) -> Any:
 @_kernel
 def normal_equations(
     scene: Scene, slopes: np.ndarray, weights: np.ndarray, parts: int, pair_starts: np.ndarray,
-    pair_blocks: np.ndarray, coupling: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    pair_blocks: np.ndarray, out: Normal,
+) -> np.ndarray:  # fmt: skip
     """Jᵀ slopes and Jᵀ diag(weights) J over the first ``parts`` of the three kinds of row.
 
     ``slopes`` is (3, T, m, 8); ``weights`` is (2, T, m, 8), the second serving both later parts.
-    ``coupling`` (slots, 4, 4, 8) receives the products of each listed block with the motion.
-
-    Returns
-    -------
-    pulls, motion_pulls : (slots, 4, 8) and (T, 4, 8), the gradient lane by lane
-    pairs : (pairs, 4, 4), the upper triangle of blocks whose pattern is given
-    motion : (T, 4, 4, 8), the motion with itself
+    Adds to the pairs of ``out`` and fills in the rest. Returns the gradient (slots, 4, 8) of the
+    listed blocks, lane by lane.
     """
     count, samples = scene.geometry.shape[:2]
     starts, blocks = scene.starts, scene.blocks
-    pulls, motion_pulls = np.empty((len(blocks), 4, LANES)), np.empty((count, 4, LANES))
-    pairs, motion = np.zeros((len(pair_blocks), 4, 4)), np.empty((count, 4, 4, LANES))
+    pulls, (pairs, coupling, motion_pulls, motion) = np.empty((len(blocks), 4, LANES)), out
     points, lanes = np.empty((samples, 2, LANES)), np.empty((7, LANES))
     most = (starts[1:] - starts[:-1]).max() + 1
     shape = (most + 1, 12 * samples, LANES)
@@ -293,4 +319,4 @@ def normal_equations(
                             store(coupling, (first + i, p, q), load(products, (4 * p + q,)))
                         else:
                             store(motion, (t, p, q), load(products, (4 * p + q,)))
-    return pulls, motion_pulls, pairs, motion
+    return pulls

@@ -129,15 +129,15 @@ def weigh(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """A frame's data energy, and the slopes and weights for `kernels.normal_equations`.
 
-    ``terms`` is from `misfit` and ``model`` from `kernels.predict`. ``weights`` (2, T, m, 8) holds
+    ``terms`` is from `misfit` and ``model`` from `kernels.predict`. ``weights`` (T, 2, m, 8) holds
     each sample's weight in d, and that of its variance under the motion.
     """
-    slopes, curvatures = np.empty(model.shape), np.empty(weights.shape)
+    slopes, curvatures = np.empty(model.shape), np.empty(model[1:].shape)
     energy = 0.0
     for t in range(model.shape[1]):
         for s in range(model.shape[2]):
             for lane in range(model.shape[3]):
-                weight, stiffness = weights[0, t, s, lane], weights[1, t, s, lane]
+                weight, stiffness = weights[t, 0, s, lane], weights[t, 1, s, lane]
                 first, second = model[1, t, s, lane], model[2, t, s, lane]
                 energy += weight * terms[0, t, s, lane] + stiffness * (first**2 + second**2) / 2
                 slopes[0, t, s, lane] = weight * terms[1, t, s, lane]
@@ -174,8 +174,8 @@ def reweigh(
                 trust = segment_trust * (
                     1.0 if surprise <= sample_limit else sample_limit / surprise
                 )
-                weights[0, t, s, lane] = weight * trust
-                weights[1, t, s, lane] = weight * trust * curvature
+                weights[t, 0, s, lane] = weight * trust
+                weights[t, 1, s, lane] = weight * trust * curvature
                 residuals[s] = np.nan
                 if curvature > 0:
                     residuals[s] = terms[1, t, s, lane] * math.sqrt(binning * trust / curvature)

@@ -53,7 +53,7 @@ class StructuredSolver:
         energy, parameters = self.energy, self.energy.parameters
         columns = parameters.table(energy.split(energy.x)[0])[: parameters.count]
         heights = columns[:, 2] + 0.3 * parameters.height
-        trust = np.einsum("ktsl->t", energy.weights[:, 0]) / energy.weights[:, 0, 0].size
+        trust = np.einsum("ktsl->t", energy.weights[:, :, 0]) / energy.weights[:, 0, 0].size
         return np.concatenate([heights, energy.strengths.ravel(), trust])
 
     def forget(self) -> None:

@@ -16,7 +16,7 @@ from steadystem.lanes import LANES
 from steadystem.refine import banded
 from steadystem.refine.elimination import echo, eliminate, follow
 from steadystem.refine.energy import Energy
-from steadystem.refine.kernels import normal_equations
+from steadystem.refine.kernels import Normal, normal_equations
 from steadystem.refine.swings import Swings
 
 
@@ -57,24 +57,25 @@ class System:
         self._lower = self._upper.T
 
     def _linearise(self, k: int, renew: bool) -> tuple[Any, ...]:
-        energy, count = self.energy, len(self._table)
-        scene = energy.scene(k, energy.x, self._table)
-        data = energy.data_term(k, scene, renew)
+        energy = self.energy
+        scene, parts = energy.scene(k, energy.x, self._table), 3 if energy.variant.integrated else 1
         coupling, matrix = self._room(k, len(scene.blocks))
-        pulls, motion_pulls, pairs, motion = normal_equations(
-            scene, data.slopes, data.curvatures, 3 if energy.variant.integrated else 1,
-            *energy.pattern, coupling,
-        )  # fmt: skip
-        pushed = np.zeros((count, 4))
+        normal = Normal.blank(scene, len(energy.pattern[1]), coupling)
+        value, statistics = energy.prior_value(k, scene.nodes), np.zeros(5)
+        pulls, pushed = np.zeros_like(self._table), np.zeros_like(self._table)
+        for tiles in energy.pieces:
+            piece, slots = scene.piece(tiles)
+            data, out = energy.data_term(k, piece, tiles, renew), normal.piece(tiles, slots)
+            own = normal_equations(piece, data.slopes, data.curvatures, parts, *energy.pattern, out)
+            pulls += banded.sum_pulls(own, piece.blocks, len(pulls))
+            value, statistics = value + data.value, statistics + data.statistics
         if energy.variant.moving:
             self.frames[k], pushed = eliminate(
-                scene, coupling, matrix, motion, motion_pulls, energy.prior.arrays,
-                energy.prior.later, energy.precisions, energy.tears[k],
+                scene, normal, matrix, energy.prior.arrays, energy.prior.later, energy.precisions,
+                energy.tears[k],
             )  # fmt: skip
-        value = data.value + energy.prior_value(k, scene.nodes)
-        pulls = banded.sum_pulls(pulls, scene.blocks, count)
         energy.frame_gradients[k] = energy.parameters.collect(pulls - pushed)
-        return value, pulls, pushed, pairs, data.statistics
+        return value, pulls, pushed, normal.pairs, statistics
 
     def _room(self, k: int, slots: int) -> tuple[np.ndarray, np.ndarray]:
         """Arrays for a frame's B and D. Old ones are used again, as fresh memory is slow to map."""

@@ -57,15 +57,15 @@ def minimise(
     ``adapt`` may change the energy after a step, and says by what share of a strength or weight.
     The values yielded leave out the jumps that this causes. The fit has converged when that share
     is under the tolerance, and the atoms are within that times their error of where they will rest.
-    Single lines may flip between two places for ever, so from step 7 to 21 the tolerance grows
-    tenfold.
+    The longer the atoms rest, the more a strength may creep on, to no effect. Single lines may flip
+    between two places for ever, so from step 7 to 21 the tolerance grows tenfold.
 
     The exact Hessian is often indefinite, and would spend a large radius on one line. So its radius
     starts small, and a step that it shortens counts as a quarter of one.
     """
     largest = 0.5 * energy.parameters.width * math.sqrt(len(energy.x))
     radius, tired, last_warp = largest / 20 if goal.exact else largest, 0.0, 0.0
-    level, rests = math.nan, 0
+    level, rests, sample = math.nan, 0, slice(energy.parameters.size)
     for count in range(1, goal.most_steps + 1):
         if energy.lists_outdated():
             energy.relist()
@@ -84,18 +84,21 @@ def minimise(
             if agreement > 0:
                 break
             if not radius > 1e-9 * largest:
-                return Outcome(False, "No step lowered the energy any further.")
+                bold = step_within(largest)  # at the minimum, rounding hides the fall
+                near = bold.whole and max(_sizes(system, bold.change[sample])) < goal.tolerance
+                return Outcome(near, "No step lowered the energy any further.")
         tired += 1 if step.whole or not goal.exact else 0.25
         allowed = goal.tolerance * min(1 + max(tired - 6, 0) ** 2 / 25, 10)
-        local, warp = _sizes(system, trial[: energy.parameters.size] - energy.split(energy.x)[0])
-        size, last_warp = max(local, goal.warps * _ECHO * (warp + last_warp)) / allowed, warp
+        local, warp = _sizes(system, trial[sample] - energy.x[sample])
+        to_go = _ECHO * (warp + last_warp) if energy.variant.integrated else warp
+        size, last_warp = max(local, goal.warps * to_go) / allowed, warp
         energy.x = trial
         unsettled = adapt(system) / min(allowed, 1.0)
         level = (system.value if count == 1 else level) - fall
         del step_within  # it may hold the whole Hessian
         yield level
         rests = rests + 1 if size * (1 if step.whole else 3) < 1 else 0
-        if rests and unsettled < min(rests, 3) ** 3:  # a strength may creep on to no effect
+        if rests and unsettled < min(rests, 3) ** 3:
             return Outcome(True, f"The atoms came to rest after {_steps(count)}.")
     return Outcome(False, f"The atoms were still moving after {_steps(goal.most_steps)}.")
 

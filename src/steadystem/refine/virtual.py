@@ -65,7 +65,7 @@ def _coverage(energy: Energy, members: np.ndarray) -> _Coverage:
     def job(i: int) -> tuple[np.ndarray]:
         k = members[i]
         scene = energy.scene(k, energy.x, table)
-        return (_deposit(scene, scans.values[k], energy.weights[k, 0], to_grid, height, width),)
+        return (_deposit(scene, scans.values[k], energy.weights[k], to_grid, height, width),)
 
     (weights,) = energy.workers.total(job, len(members))
     rows, columns = (np.flatnonzero(weights.any(axis)) for axis in (1, 0))
@@ -117,13 +117,13 @@ def _deposit(
 ) -> np.ndarray:  # fmt: skip
     """The weights of the samples that have values, each shared among the grid points around it."""
     grid = np.zeros((height, width))
-    points, lanes = np.empty((weights.shape[1], 2, LANES)), np.empty((7, LANES))
+    points, lanes = np.empty((values.shape[1], 2, LANES)), np.empty((7, LANES))
     (a, b, c), (d, e, f) = to_grid
     for t in range(len(weights)):
         place(scene, t, points, lanes)
         for lane in range(LANES):
             for s in range(len(points)):
-                y, x, weight = points[s, 0, lane], points[s, 1, lane], weights[t, s, lane]
+                y, x, weight = points[s, 0, lane], points[s, 1, lane], weights[t, 0, s, lane]
                 row, column = a * y + b * x + c, d * y + e * x + f
                 if (
                     0 <= row < height - 1
