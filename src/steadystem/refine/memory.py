@@ -4,11 +4,12 @@ import psutil
 
 from steadystem.errors import InputError
 from steadystem.model.frames import Frames
+from steadystem.parallel import Workers
 from steadystem.refine.scans import resolution
 from steadystem.settings import Settings
 
 # Bytes, measured on simulated series. A segment is the piece of a line between two knots.
-_PER_SEGMENT, _PER_SAMPLE, _PER_FRAME_PIXEL = 750, 14, 370
+_PER_SEGMENT, _PER_SAMPLE, _PER_FRAME_PIXEL, _PER_THREAD_PIXEL = 750, 14, 310, 30
 _CHOLESKY_FACTOR = 25
 
 
@@ -17,7 +18,9 @@ def needed_bytes(frames: int, pixels: int, spacing: int, binning: int, settings:
     segments = frames * pixels / spacing * _PER_SEGMENT
     if settings.solver == "cholesky" or settings.row_sums:
         segments *= _CHOLESKY_FACTOR
-    return segments + frames * pixels / binning * _PER_SAMPLE + pixels * _PER_FRAME_PIXEL
+    threads = min(Workers(settings.threads).threads, frames)
+    per_pixel = frames / binning * _PER_SAMPLE + _PER_FRAME_PIXEL + threads * _PER_THREAD_PIXEL
+    return segments + pixels * per_pixel
 
 
 def check_memory(frames: Frames, pixels: int, width: float, settings: Settings) -> None:

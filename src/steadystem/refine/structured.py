@@ -77,9 +77,8 @@ class StructuredSolver:
 
         def shortened(radius: float) -> Step:
             share = min(1.0, radius / max(length, 1e-300))
-            return Step(
-                share * step, share * length, -share * (slope + share * curvature / 2), share == 1
-            )
+            gain = -share * (slope + share * curvature / 2)
+            return Step(step if share == 1 else share * step, share * length, gain, share == 1)
 
         return shortened
 

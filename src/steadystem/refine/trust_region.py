@@ -92,12 +92,12 @@ def minimise(
         local, warp = _sizes(system, trial[sample] - energy.x[sample])
         to_go = _ECHO * (warp + last_warp) if energy.variant.integrated else warp
         size, last_warp = max(local, goal.warps * to_go) / allowed, warp
-        energy.x = trial
+        energy.x, whole = trial, step.whole
+        del step, step_within  # they may hold the whole Hessian
         unsettled = adapt(system) / min(allowed, 1.0)
         level = (system.value if count == 1 else level) - fall
-        del step_within  # it may hold the whole Hessian
+        rests = rests + 1 if size * (1 if whole else 3) < 1 else 0
         yield level
-        rests = rests + 1 if size * (1 if step.whole else 3) < 1 else 0
         if rests and unsettled < min(rests, 3) ** 3:
             return Outcome(True, f"The atoms came to rest after {_steps(count)}.")
     return Outcome(False, f"The atoms were still moving after {_steps(goal.most_steps)}.")
