@@ -53,6 +53,9 @@ def main() -> None:
     shoot("series")
     click(bench.next)
     shoot("detect")
+    click(bench.next, panels["Refine"].error_bars)
+    shoot("refine")
+    click(panels["Refine"].error_bars)
 
     # Delete an atom, so that there is one to suggest.
     atoms = viewer.layers["Atoms"]
@@ -62,11 +65,10 @@ def main() -> None:
     click(panels["Edit"].accept)
     if space.session.suggestions:
         click(panels["Edit"].reject_all)
-    click(bench.next, panels["Refine"].error_bars)
+    click(bench.next)
     space.display.look_at_all()
-    shoot("refine")
 
-    click(panels["Refine"].error_bars, bench.next)
+    click(bench.next)
     for signal in (space.pointer.clicked, space.pointer.hovered):
         signal.emit(np.array([90.0, 140.0]))
     shoot("inspect")

@@ -8,8 +8,9 @@ from pipeline.truth_of import crystal, errors, matched, rms, warned
 from scipy.spatial import KDTree
 
 import steadystem
-from steadystem import Atoms, ScanPath, fit, simulate
+from steadystem import Atoms, ScanPath, Series, Settings, fit, pipeline, simulate
 from steadystem.analysis.limit import error_draws
+from steadystem.progress import finish
 from steadystem.refine.start import kinds_of
 
 
@@ -115,9 +116,13 @@ def test_oval_columns_are_not_taken_for_a_shear():
     simulation = crystal(frames=3, shape=160, height=200)
     oval = replace(simulation.electrons, ellipticity=(0.12, -0.1))
     points = np.moveaxis(np.indices((160, 160)), 0, -1) + simulation.displacement
-    result = fit(np.random.default_rng(0).poisson(oval.at(points)))
-    assert result.estimate.density.ellipticity == pytest.approx((0.12, -0.1), abs=0.025)
-    assert rms(errors(simulation, result)) < 0.6
+    series = Series(np.random.default_rng(0).poisson(oval.at(points)))
+    first = fit(series)
+    again = finish(pipeline.refine_steps(series, Settings(), first, first.atoms))
+    assert "after 1 step" in again.reason
+    for result in (first, again):
+        assert result.estimate.density.ellipticity == pytest.approx((0.12, -0.1), abs=0.025)
+        assert rms(errors(simulation, result)) < 0.6
 
 
 def test_shapes_that_change_across_an_interface_are_not_taken_for_strain():

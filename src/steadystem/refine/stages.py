@@ -47,13 +47,14 @@ class Stage:
     tolerance: float  # see `trust_region.minimise`
     most_steps: int
     first_only: bool = False
+    tests_shape: bool = True  # see `Adaptation`
 
 
 ONE_IMAGE = Stage("Fitting atoms to the first frame", "fixed", 1.0, 5, first_only=True)
 ALL_IMAGES = Stage("Fitting atoms to all frames", "fixed", 3.0, 5)
 LINES = Stage("Following each scan line", "lines", 4.0, 12)
 PIXELS = Stage("Following each pixel", "pixels", 0.015, 10**6)
-AFTER_EDITS = replace(PIXELS, tolerance=0.2)  # the slow parts have settled before
+AFTER_EDITS = replace(PIXELS, tolerance=0.2, tests_shape=False)  # the slow parts have settled
 
 
 class Fit:
@@ -86,7 +87,8 @@ class Fit:
         learn = np.array([*(value is None for value in given), len(self.frames) > 1, False, False])
         learn[WALK] &= not self._whole_lines(stage)
         learn[DRIFT] &= self._sees_drift(energy.parameters)
-        adaptation = Adaptation(energy, learn, structured, not energy.parameters.round)
+        test_shape = stage.tests_shape and not energy.parameters.round
+        adaptation = Adaptation(energy, learn, structured, test_shape)
         adaptation.begin()
         self.energy, self._structured = energy, structured
         steps = min(stage.most_steps, settings.max_iterations)

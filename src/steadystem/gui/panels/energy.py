@@ -36,6 +36,9 @@ class _Curves(QWidget):
         steps = sum(map(len, self.curves))
         top = max(int(np.ceil(max(curve.max() for curve in self.curves))), 1)
         painter.setPen(QColor(self.theme.text))
+        if steps == 1:
+            painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, "One step makes no curve.")
+            return
         painter.drawPolyline(QPolygonF([box.topLeft(), box.bottomLeft(), box.bottomRight()]))
         for power in range(0, top + 1, 1 + top // 4):
             y = box.bottom() - box.height() * power / top
