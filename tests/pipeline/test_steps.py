@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from steadystem import Atoms, InputError, Settings, fit, pipeline, simulate
 from steadystem.analysis.images import model_image
 from steadystem.detect import missed_atoms
+from steadystem.io import load_result, save_result
 from steadystem.progress import finish
 
 
@@ -67,13 +68,14 @@ def test_exactly_the_atoms_given_are_fitted(simulation, result):
     assert warned(back, "901") and warned(back, "outside the field of view")
 
 
-def test_deleting_real_columns_leaves_the_others_where_they_are(simulation, result):
+def test_deleting_real_columns_leaves_the_others_where_they_are(simulation, result, tmp_path):
     atoms = result.atoms
     gone = np.linalg.norm(atoms.positions - 64, axis=1).argsort()[[0, 7, 14]]
     kept = np.setdiff1d(np.arange(len(atoms)), gone)
     without = result
-    for _ in range(2):  # the second time, they are known only from the result
-        without = refined(simulation, without, atoms[kept])
+    for _ in range(2):  # the second time, they are known only from the saved result
+        save_result(tmp_path / "a.h5", simulation.series, refined(simulation, without, atoms[kept]))
+        without = load_result(tmp_path / "a.h5")
         assert "after 1 step" in without.reason
         np.testing.assert_allclose(without.atoms.positions, atoms.positions[kept], atol=0.04)
     suggested = missed_atoms(without).positions
