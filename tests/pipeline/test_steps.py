@@ -41,6 +41,12 @@ def test_threads_do_not_change_the_answer(simulation, result):
     np.testing.assert_array_equal(other.atoms.position_errors, result.atoms.position_errors)
 
 
+def test_threads_do_not_change_the_alignment_of_strong_distortion():
+    series = crystal("walk", frames=8, shape=192).series
+    one, three = (finish(pipeline.detect_steps(series, Settings(threads=n))) for n in (1, 3))
+    np.testing.assert_array_equal(one.estimate.motion.knots, three.estimate.motion.knots)
+
+
 def test_refining_again_changes_nothing_and_takes_few_steps(simulation, result):
     energies = []
     steps = pipeline.refine_steps(simulation.series, Settings(), result, result.atoms)
@@ -73,9 +79,9 @@ def test_deleting_real_columns_leaves_the_others_where_they_are(simulation, resu
     gone = np.linalg.norm(atoms.positions - 64, axis=1).argsort()[[0, 7, 14]]
     kept = np.setdiff1d(np.arange(len(atoms)), gone)
     without = result
-    for _ in range(2):  # the second time, they are known only from the saved result
-        save_result(tmp_path / "a.h5", simulation.series, refined(simulation, without, atoms[kept]))
-        without = load_result(tmp_path / "a.h5")
+    for path in (tmp_path / "1.h5", tmp_path / "2.h5"):  # the second fit has only the saved one
+        save_result(path, simulation.series, refined(simulation, without, atoms[kept]))
+        without = load_result(path)
         assert "after 1 step" in without.reason
         np.testing.assert_allclose(without.atoms.positions, atoms.positions[kept], atol=0.04)
     suggested = missed_atoms(without).positions
