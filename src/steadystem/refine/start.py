@@ -74,7 +74,7 @@ def with_atoms(estimate: Estimate, atoms: Atoms, image: np.ndarray | None) -> tu
 
     An atom close to one of the estimate's columns starts as that column. A few new ones that stand
     apart are first fitted to the corrected ``image``. Clear columns that are not among the atoms
-    stay as helpers: each would lift the background, and so warp the whole fit.
+    stay as helpers: left unexplained, they would warp the whole fit.
     """
     old = estimate.density
     width, typical = np.median(old.widths), np.median(old.heights)
