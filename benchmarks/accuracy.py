@@ -16,8 +16,8 @@ from tables import Rows, chosen, parser_for, rms, run
 from truth import SPACING, VECTORS, Comparison, compare, field_error, limit, match, specimen
 
 from steadystem import Atoms, InputError, Result, ScanPath, fit
-from steadystem.analysis.groups import log_slope
-from steadystem.simulation import PRESETS, Preset
+from steadystem.measurement.groups import log_slope
+from steadystem.simulation.presets import PRESETS, Preset
 
 Trial = tuple[Result, Comparison]
 

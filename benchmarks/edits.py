@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 from truth import SPACING
 
 from steadystem import Atoms, Result, Series, Settings, pipeline
+from steadystem.model.progress import finish
 from steadystem.model.result import Detection
-from steadystem.progress import finish
 
 
 def edited_fits(series: Series, detection: Detection) -> dict[str, tuple[Result, Atoms]]:

@@ -14,14 +14,14 @@ from tables import Rows, chosen, parser_for, rms, run
 from truth import VECTORS, field_error, limit
 
 from steadystem import InputError, Result, fit, simulate
-from steadystem.analysis.groups import log_slope
-from steadystem.analysis.images import model_frame, model_image
-from steadystem.analysis.precision import precision as lattice_precision
+from steadystem.correct.images import model_frame, model_image
+from steadystem.measurement.groups import log_slope
+from steadystem.measurement.precision import precision as lattice_precision
 from steadystem.plots.motion import draw_row, draw_wheel
 from steadystem.plots.precision import label_study_axes
 from steadystem.plots.theme import LIGHT, add_legend, add_title, new_axes
 from steadystem.plots.wheel import field_scale, field_to_rgb, shown_field
-from steadystem.simulation import Simulation
+from steadystem.simulation.presets import Simulation
 
 PRESETS = {"jitter": "jitter", "walk": "walk"}
 METHODS = ("paper", "default")

@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 from tables import Rows, chosen, parser_for, run
 
 from steadystem import Result, Series, fit
+from steadystem.batch.study import precision_study
 from steadystem.io import read_series
 from steadystem.plots.report import report_figure
-from steadystem.study import precision_study
 
 
 @dataclass(frozen=True)

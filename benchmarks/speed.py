@@ -26,7 +26,7 @@ from tables import Rows, cell, chosen, parser_for, rms, run
 from truth import SPACING, specimen
 
 from steadystem import Atoms, InputError, Result, Series, Settings, pipeline
-from steadystem.progress import finish
+from steadystem.model.progress import finish
 
 
 @cache

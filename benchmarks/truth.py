@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from steadystem.analysis.limit import error_draws
-from steadystem.analysis.precision import expected_spread, pairs_along
+from steadystem.measurement.precision import expected_spread, pairs_along
 from steadystem.model.result import Result
 from steadystem.model.scan import pixel_grid, to_sample
-from steadystem.simulation import Simulation, simulate
+from steadystem.refine.limit import error_draws
+from steadystem.simulation.presets import Simulation, simulate
 
 SPACING = 19.37
 VECTORS = np.array([(0, SPACING), (SPACING * np.sqrt(3), 0)])  # horizontal, vertical

@@ -10,7 +10,7 @@ import numpy as np
 import steadystem
 from steadystem import io, pipeline
 from steadystem.io.work import FORMAT_VERSION
-from steadystem.progress import finish
+from steadystem.model.progress import finish
 
 path = Path(__file__).parents[1] / "tests" / "io" / "fixtures" / f"format_{FORMAT_VERSION}.h5"
 if path.exists():

@@ -8,7 +8,7 @@ from steadystem.model.density import Density
 from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
 from steadystem.model.result import Estimate, Result
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 
 def motion_of(fields, index=None, fast_axis=1):

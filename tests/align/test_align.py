@@ -8,7 +8,7 @@ import pytest
 from steadystem import InputError, Series, Settings, simulate
 from steadystem.align import align
 from steadystem.model.frames import Frames
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 
 CRYSTAL = {"vacancies": 0.04, "off_site": 0.3}
 
@@ -47,7 +47,7 @@ def test_a_shift_of_half_a_lattice_vector_without_landmarks_is_doubted():
     frames = simulate("still", frames=2, shape=140).series.frames
     found = aligned(np.array([frames[0, :120, :120], frames[1, :120, 10:130]]))
     assert found.doubtful == (1,)
-    assert "lattice vector" in found.notes[0]
+    assert "lattice vector" in found.findings[0].text
 
 
 def test_a_strong_walk_is_followed():
@@ -69,7 +69,7 @@ def test_unlabelled_rotation_is_noticed(angles):
     series = simulate("mixed", frames=4, shape=192, angles=angles, **CRYSTAL).series
     found = aligned(series.frames, rigid=True)
     np.testing.assert_array_equal(found.motion.angles, series.angles)
-    assert "90°" in found.notes[0]
+    assert "90°" in found.findings[0].text
 
 
 def test_a_file_s_angles_may_turn_either_way():

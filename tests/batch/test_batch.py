@@ -10,8 +10,9 @@ import distributed
 import numpy as np
 import pytest
 
-from steadystem import Settings, cluster, simulate
-from steadystem.batch import run_batch
+from steadystem import Settings, simulate
+from steadystem.batch import cluster
+from steadystem.batch.files import run_batch
 from steadystem.cli import main
 from steadystem.errors import InputError, Stopped
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from steadystem import InputError, fit, io, simulate
-from steadystem.analysis.precision import precision
+from steadystem.batch.study import precision_study
 from steadystem.cli import main
 from steadystem.errors import Stopped
-from steadystem.study import precision_study
+from steadystem.measurement.precision import precision
 
 DISORDER = 0.3 * np.sqrt(2)
 

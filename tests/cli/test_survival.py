@@ -11,7 +11,7 @@ from file_forms import tiff
 
 import steadystem
 from steadystem import Series, Settings, io
-from steadystem.progress import Progress
+from steadystem.model.progress import Progress
 
 KILLED_AT_THE_THIRD_CHECKPOINT = """
 import os, sys

@@ -7,7 +7,7 @@ from steadystem import pipeline
 from steadystem.detect import column_kinds, missed_atoms, snap
 from steadystem.model.atoms import Atoms
 from steadystem.model.series import Series
-from steadystem.simulation import simulate
+from steadystem.simulation.presets import simulate
 
 
 @pytest.mark.parametrize("levels", [[45], [45, 30], [60, 35, 15], [260, 170, 105, 35]])

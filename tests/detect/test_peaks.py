@@ -11,8 +11,8 @@ from steadystem.detect import estimate_width, find_atoms
 from steadystem.errors import InputError, Stopped
 from steadystem.io import read_series
 from steadystem.model.atoms import Atoms
-from steadystem.settings import Settings
-from steadystem.simulation import simulate
+from steadystem.model.settings import Settings
+from steadystem.simulation.presets import simulate
 
 SIZE = 160
 Y, X = np.mgrid[:SIZE, :SIZE]

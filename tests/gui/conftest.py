@@ -15,8 +15,8 @@ from qtpy.QtTest import QTest
 from steadystem import io, pipeline, simulate
 from steadystem.gui import PLUGIN, autosave, dialogs
 from steadystem.gui.session import Session
+from steadystem.model.progress import finish
 from steadystem.model.result import Detection
-from steadystem.progress import finish
 
 
 class User:

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QApplication, QLabel, QPushButton
 
 import steadystem
 from steadystem import io
-from steadystem.analysis import images
+from steadystem.correct import images
 from steadystem.gui import dialogs, pictures
 from steadystem.gui.panels.controls import Fold
 from steadystem.gui.pictures import PICTURES

@@ -17,7 +17,7 @@ from known_results import true_result
 import steadystem
 from steadystem import Atoms, InputError, ScanPath, Series, Settings, io, pipeline
 from steadystem.io.work import FORMAT_VERSION
-from steadystem.progress import finish
+from steadystem.model.progress import finish
 
 
 def assert_same(one, other):

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from steadystem import Series, simulate
-from steadystem.analysis.images import corrected_average
+from steadystem.correct.images import corrected_average
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import accumulate, average, common_view
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 
 
 def cleaned(frame):

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 import steadystem
 from steadystem import Atoms, ScanPath, Series, Settings, fit, pipeline, simulate
-from steadystem.analysis.limit import error_draws
-from steadystem.progress import finish
+from steadystem.model.progress import finish
+from steadystem.refine.limit import error_draws
 from steadystem.refine.start import kinds_of
 
 

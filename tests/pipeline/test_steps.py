@@ -11,10 +11,10 @@ from pipeline.truth_of import crystal, matched, rms, warned
 from scipy.spatial import KDTree
 
 from steadystem import Atoms, InputError, Settings, fit, pipeline, simulate
-from steadystem.analysis.images import model_image
+from steadystem.correct.images import model_image
 from steadystem.detect import missed_atoms
 from steadystem.io import load_result, save_result
-from steadystem.progress import finish
+from steadystem.model.progress import finish
 
 
 @pytest.fixture(scope="module")

@@ -10,18 +10,18 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from matplotlib.text import Text
 
-from steadystem.analysis.groups import Study
-from steadystem.analysis.precision import precision
-from steadystem.analysis.spectrum import motion_spectrum
 from steadystem.errors import InputError
+from steadystem.measurement.groups import Study
+from steadystem.measurement.precision import precision
+from steadystem.measurement.spectrum import motion_spectrum
+from steadystem.model.settings import Settings
 from steadystem.plots.export import plot_bytes
 from steadystem.plots.fitting import draw_energy, draw_heights, draw_shifts
 from steadystem.plots.motion import draw_row, draw_spectrum
 from steadystem.plots.precision import draw_distances, draw_study
 from steadystem.plots.report import report_figure
 from steadystem.plots.theme import DARK
-from steadystem.settings import Settings
-from steadystem.simulation import simulate
+from steadystem.simulation.presets import simulate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 

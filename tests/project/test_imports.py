@@ -15,9 +15,8 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "src" / "steadystem"
 # A part may import those before it, and none beside it.
 LAYERS = [
-    "__init__", "errors progress", "settings parallel lanes filters", "model", "simulation",
-    "align detect", "refine", "analysis", "plots", "io", "pipeline", "cluster", "study batch",
-    "gui", "cli", "__main__",
+    "__init__", "errors", "numerics", "model", "sample", "simulation", "align detect", "refine",
+    "correct", "checks measurement", "plots", "io", "pipeline", "batch", "gui", "cli", "__main__",
 ]  # fmt: skip
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts.split()}
 GUI_ONLY = {"napari", "qtpy", "magicgui", "superqt", "PyQt6", "PySide6"}

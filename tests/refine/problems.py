@@ -10,7 +10,7 @@ from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
 from steadystem.model.result import Estimate
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.stages import Fit
 
 

@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from steadystem import Settings
-from steadystem.parallel import Workers
-from steadystem.progress import finish
-from steadystem.refine import sparse as adapter
+from steadystem.model.progress import finish
+from steadystem.numerics import sparse as adapter
+from steadystem.numerics.dissection import dissection_order
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.cholesky import subproblem
-from steadystem.refine.dissection import dissection_order
 from steadystem.refine.stages import PIXELS
 from steadystem.refine.system import System
 from steadystem.refine.uncertainty import uncertainty

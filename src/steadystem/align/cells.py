@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter
 
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import accumulate, extent
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 
 
 def reduce(frame: np.ndarray, factor: int, width: float) -> np.ndarray:

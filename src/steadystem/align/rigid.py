@@ -15,8 +15,8 @@ from numba import njit
 from scipy import fft
 from scipy.ndimage import gaussian_filter
 
-from steadystem.filters import highest, middle_value
-from steadystem.parallel import Workers
+from steadystem.numerics.filters import highest, middle_value
+from steadystem.numerics.parallel import Workers
 
 _LEAST_OVERLAP = 0.3
 _AHEAD = 4  # images that are transformed while those before them are matched

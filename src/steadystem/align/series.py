@@ -9,11 +9,12 @@ from steadystem.align import directions
 from steadystem.align.cells import Stack, mean_of, reduce
 from steadystem.align.groups import align_alike, align_groups
 from steadystem.errors import InputError
+from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import common_view
-from steadystem.parallel import Workers
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 
 _FEW = 8  # frames, under which strong distortion may leave part of the image a lattice row out
 _SURE = 2.0  # log odds
@@ -35,7 +36,7 @@ class Alignment:
     shifts: np.ndarray
     match: np.ndarray
     doubtful: tuple[int, ...]
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
     view: np.ndarray
 
 
@@ -66,11 +67,12 @@ def align(
         margins[members], rough = align_alike(stack, members, rigid)
         strong |= rough
     if strong and len(used) < _FEW:
-        notes.append(
+        text = (
             f"The distortion is strong, and with only {len(used)} frames a part of the image may "
             "have slipped by a row of atoms. Look for steps in the displacement fields, and record "
             f"at least {_FEW} frames."
         )
+        notes.append(Finding(text))
     align_groups(stack, groups, margins, rigid)
 
     motion = _full_size(stack, frames, angles, factor, fast)
@@ -96,7 +98,7 @@ def align(
 
 def _angles(
     frames: Frames, settings: Settings, images: list[np.ndarray], width: float, mirror: int
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[Finding]]:
     """Every frame's angle from the first used, and a note if we had to work it out."""
     series, used, notes = frames.series, frames.used, []
     count = series.shape[0]
@@ -118,10 +120,11 @@ def _angles(
                     mirror * np.array(pattern, float)[(np.arange(count) - used[0]) % len(pattern)]
                 )
             listed = ",".join(f"{angle + 0:g}" for angle in angles[:4])
-            notes.append(
+            text = (
                 "The scan direction turns by 90° between frames, so the scan angles were taken as "
                 f"{listed}{'…' * (count > 4)}. Set the scan angles to confirm or correct this."
             )
+            notes.append(Finding(text, NOTE))
     size = series.pixel_size_nm
     if size and abs(size[0] / size[1] - 1) > 0.005 and np.any(angles[used] % 180):
         raise InputError(
@@ -196,7 +199,7 @@ def _windowed(motion: Motion, roi: tuple[int, ...], margin: float) -> Motion:
     return Motion(motion.shape, motion.angles, knots, index, origins, motion.fast_axis)
 
 
-def _frame_notes(poor: np.ndarray, hopped: np.ndarray) -> list[str]:
+def _frame_notes(poor: np.ndarray, hopped: np.ndarray) -> list[Finding]:
     findings = [
         (poor, "Poor match with the other frames: {}. Look for a change of focus, area or scan "
          "angle, and leave out what does not belong."),
@@ -205,7 +208,10 @@ def _frame_notes(poor: np.ndarray, hopped: np.ndarray) -> list[str]:
          "in the field of view, or scan faster."),
     ]  # fmt: skip
     return [
-        text.format(f"frame{'s' * (len(frames) > 1)} {', '.join(map(str, frames[:12]))}"
-                    + " and more" * (len(frames) > 12))
+        Finding(
+            text.format(f"frame{'s' * (len(frames) > 1)} {', '.join(map(str, frames[:12]))}"
+                        + " and more" * (len(frames) > 12)),
+            frames=tuple(frames.tolist()), remedy="leave out",
+        )
         for frames, text in findings if len(frames)
     ]  # fmt: skip

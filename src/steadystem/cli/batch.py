@@ -31,7 +31,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings = options.settings_from(args)
-    from steadystem.batch import TABLE, run_batch
+    from steadystem.batch.files import TABLE, run_batch
 
     counts: Counter[str] = Counter()
     with stop_on_interrupt() as stop:

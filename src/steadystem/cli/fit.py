@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from steadystem.cli import options
 from steadystem.cli.terminal import INTERRUPTED, progress_bar, stop_on_interrupt, tell
 from steadystem.errors import InputError
-from steadystem.progress import Progress, finish
-from steadystem.settings import Settings
+from steadystem.model.progress import Progress, finish
+from steadystem.model.settings import Settings
 
 if TYPE_CHECKING:
     from steadystem.io import Checkpoint

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import Field, fields, replace
 from typing import TYPE_CHECKING, Any
 
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 if TYPE_CHECKING:
     from steadystem.model.series import Series

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from steadystem.cli import options
 from steadystem.cli.terminal import progress_bar, stop_on_interrupt, tell
 from steadystem.errors import InputError, Stopped
-from steadystem.progress import finish
+from steadystem.model.progress import finish
 
 if TYPE_CHECKING:
     from steadystem.io import Work
@@ -52,9 +52,9 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from steadystem import io
-    from steadystem.analysis.precision import precision
+    from steadystem.batch.study import precision_study_steps
+    from steadystem.measurement.precision import precision
     from steadystem.plots.precision import draw_distances, draw_study
-    from steadystem.study import precision_study_steps
 
     pairs = {name: getattr(args, name) for name in ("vectors", "kind", "margin") if name in args}
     groups = {name: getattr(args, name) for name in ("sizes", "max_groups", "scheduler")}

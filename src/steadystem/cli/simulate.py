@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from steadystem import io
-    from steadystem.simulation import simulate
+    from steadystem.simulation.presets import simulate
 
     folder = Path(args.output).expanduser()
     if folder.suffix.lower() in io.SUFFIXES:

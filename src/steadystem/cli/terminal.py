@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from steadystem.progress import Progress
+from steadystem.model.progress import Progress
 
 BAD_INPUT = 2
 INTERRUPTED = 130

@@ -6,7 +6,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from steadystem.detect.grid import Grid, interpolation, local_mean
-from steadystem.filters import highest, percentiles
+from steadystem.numerics.filters import highest, percentiles
 
 _NODE_SPACING = 6.0  # widths
 _STIFFNESS = 0.004  # keeps the spline from taking the shape of one column, or of the outermost row

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from steadystem.filters import blurred, highest
+from steadystem.numerics.filters import blurred, highest
 
 _BLUR = 0.5  # widths; joins the few cells that one column's mass is spread over
 

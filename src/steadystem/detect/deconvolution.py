@@ -22,7 +22,7 @@ import numpy as np
 from steadystem.detect.background import Background
 from steadystem.detect.grid import OUTSIDE
 from steadystem.errors import Stopped
-from steadystem.filters import correlated
+from steadystem.numerics.filters import correlated
 
 _GRADIENT_STEPS = 12  # in each round
 _CONJUGATE_STEPS = 8  # in the first round; later rounds take more

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 from steadystem.detect.grid import Grid, local_mean
 from steadystem.detect.noise import local_noise
 from steadystem.detect.threshold import lone_significance
-from steadystem.filters import blurred, highest
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Result
+from steadystem.numerics.filters import blurred, highest
 
 _FALSE_ALARMS = 1e-3  # per image
 _FAINTEST = 0.1  # of the median height; lower peaks are ripples of the columns' own shape

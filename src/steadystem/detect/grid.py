@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from steadystem.filters import blurred, percentiles
+from steadystem.numerics.filters import blurred, percentiles
 
 OUTSIDE = 2.5  # widths beyond the seen area in which a column may be centred
 _FEWEST_CELLS = 1.25  # per width

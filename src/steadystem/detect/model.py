@@ -9,7 +9,7 @@ from steadystem.detect import polish
 from steadystem.detect.background import Background, ledge_zones, ledged
 from steadystem.detect.grid import Grid
 from steadystem.detect.noise import line_noise, noise_level
-from steadystem.filters import blurred, highest
+from steadystem.numerics.filters import blurred, highest
 
 SURE = 4.0  # standard deviations, above which a peak is no part of the noise
 _SWEEPS = 3

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from steadystem.detect.grid import Grid, local_mean
-from steadystem.filters import blurred, correlated, gaussian, middle_value
+from steadystem.numerics.filters import blurred, correlated, gaussian, middle_value
 
 QUIETEST = 1e-4  # of a standardised image, so that one without noise needs no special case
 _DIFFERENCE = np.array([1.0, -4, 6, -4, 1]) / math.sqrt(70)

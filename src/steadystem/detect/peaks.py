@@ -11,7 +11,7 @@ from steadystem.detect.search import search
 from steadystem.detect.threshold import judge
 from steadystem.detect.width import NARROWEST, estimate_width
 from steadystem.errors import InputError
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 _SEARCHES = 3  # at most, each with the width that the last one fitted
 _SAME_WIDTH = 0.12  # relative change below which another search would find the same

@@ -12,7 +12,7 @@ import math
 import numpy as np
 from numba import njit
 
-from steadystem.lanes import plus
+from steadystem.numerics.lanes import plus
 
 _REACH = 3.7  # widths
 _NARROWEST, _WIDEST = 0.7, 1.5  # times the common width

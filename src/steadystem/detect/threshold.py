@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from steadystem.detect import polish
 from steadystem.detect.model import SURE, Model
 from steadystem.detect.noise import as_normal, local_misfit, local_noise, noise_level
-from steadystem.filters import highest, middle_value
+from steadystem.numerics.filters import highest, middle_value
 
 _FALSE_ALARMS = 1e-5  # per image, of a lone peak
 _LOWEST_Z = 3.0

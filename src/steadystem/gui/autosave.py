@@ -11,7 +11,7 @@ from steadystem.errors import InputError
 from steadystem.gui.edits import AtomList
 from steadystem.gui.session import Session
 from steadystem.io.work import fingerprint
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from qtpy.QtCore import QObject, QProcess, QTimer, Signal
 
 from steadystem import pipeline
 from steadystem.errors import Stopped
-from steadystem.progress import Progress, finish
+from steadystem.model.progress import Progress, finish
 
 _POLL_MS = 100
 _WARM_UP = "from steadystem import pipeline; pipeline.warm_up()"

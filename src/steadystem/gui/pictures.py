@@ -8,7 +8,7 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from steadystem.analysis.images import corrected_frame, model_frame, model_image, residual_frame
+from steadystem.correct.images import corrected_frame, model_frame, model_image, residual_frame
 from steadystem.gui.session import Session
 from steadystem.gui.sources import grey_limits
 from steadystem.model.motion import Motion

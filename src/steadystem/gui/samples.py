@@ -5,7 +5,7 @@ from typing import Any
 
 from steadystem.gui.session import Session
 from steadystem.gui.sources import LayerData, frames_layer
-from steadystem.simulation import simulate
+from steadystem.simulation.presets import simulate
 
 _PIXEL_SIZE_NM = (0.015, 0.015)  # that of the paper's GaN series
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from steadystem import io
 from steadystem.align import Alignment
-from steadystem.analysis.groups import Study
-from steadystem.analysis.precision import MARGIN, Precision, precision
 from steadystem.detect import snap
 from steadystem.errors import InputError
 from steadystem.gui.edits import AtomList, History, doubts
 from steadystem.gui.viewpoint import carried
+from steadystem.measurement.groups import Study
+from steadystem.measurement.precision import MARGIN, Precision, precision
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Detection, Result
 from steadystem.model.series import Series
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 
 @dataclass

@@ -11,10 +11,10 @@ from steadystem import __version__
 from steadystem.errors import InputError
 from steadystem.io.work import Work, fingerprint, load_work, save_work
 from steadystem.model.atoms import Atoms
+from steadystem.model.progress import Progress
 from steadystem.model.result import Result
 from steadystem.model.series import Series
-from steadystem.progress import Progress
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 
 class Checkpoint:

@@ -13,18 +13,19 @@ import numpy as np
 
 from steadystem.model.atoms import Atoms
 from steadystem.model.density import Density
+from steadystem.model.finding import Finding
 from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
 from steadystem.model.result import Detection, Estimate, Result
 from steadystem.model.scan import ScanPath
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 # The only classes that a file can ask for.
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        Atoms, Density, Detection, Estimate, Motion, MotionStrengths, Noise, Result, ScanPath,
-        Settings,
+        Atoms, Density, Detection, Estimate, Finding, Motion, MotionStrengths, Noise, Result,
+        ScanPath, Settings,
     )
 }  # fmt: skip
 _TYPE = ".type"

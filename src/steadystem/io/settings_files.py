@@ -11,7 +11,7 @@ from typing import Any
 from steadystem.errors import InputError
 from steadystem.io.safety import PathLike, atomic
 from steadystem.io.text import read_text
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 _SPECS = {spec.name: spec for spec in fields(Settings)}
 

@@ -21,7 +21,7 @@ from steadystem.model.atoms import Atoms
 from steadystem.model.motion import Motion
 from steadystem.model.result import Detection, Result
 from steadystem.model.series import Series
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 FORMAT_VERSION = 1
 _FORMAT = "steadystem"

@@ -5,11 +5,11 @@ from threading import Lock
 import numpy as np
 from scipy import ndimage
 
-from steadystem.filters import percentiles
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import accumulate, average
 from steadystem.model.series import Series
-from steadystem.parallel import Workers
+from steadystem.numerics.filters import percentiles
+from steadystem.numerics.parallel import Workers
 
 _KEPT_BYTES = 2**28  # a longer series is read again whenever it is needed
 

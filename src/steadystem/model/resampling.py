@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from steadystem.filters import blurred, highest
 from steadystem.model.motion import Motion
 from steadystem.model.scan import pixel_grid
-from steadystem.parallel import Workers
+from steadystem.numerics.filters import blurred, highest
+from steadystem.numerics.parallel import Workers
 
 
 @njit(cache=True, nogil=True)

@@ -1,5 +1,6 @@
 """What the two halves of the work hand on: a `Detection` to edit, and the `Result`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +9,10 @@ from numpy.typing import ArrayLike
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
 from steadystem.model.density import Density
+from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding, verdict_of
 from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Estimate:
         interest, that most frames saw
     frame_match : (K,) correlation of each frame with the others; NaN where it is unknown
     doubtful_frames : frames that match badly or may have hopped by a lattice vector
-    notes : warnings from reading and aligning the frames
+    findings : from screening and aligning the frames, and from detection
     settings : those that it was made with
     omitted : this many of the last helpers are in view: columns that the user left out
     """
@@ -38,7 +40,7 @@ class Estimate:
     view: np.ndarray
     frame_match: np.ndarray
     doubtful_frames: tuple[int, ...] = ()
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     settings: Settings | None = None
     omitted: int = 0
 
@@ -101,7 +103,8 @@ class Result:
     atom_width : the median Gaussian σ, in pixels
     corrected : (H, W) the measured intensities, moved to where they were taken and averaged
     converged, reason : whether the fit came to rest, and why it ended, in words
-    warnings : reasons not to trust the fit, each with what to try
+    verdict : "fine", "check" or "do not use"
+    warnings : the faults behind the verdict, each with what to try, and then the standing notes
     settings : as given
     pixel_size_nm : (y, x), or None if unknown
     seconds : aligning, detecting, refining and error bars
@@ -125,6 +128,18 @@ class Result:
     # the value that the fit arrived at for each setting that was left to it, by its name
     estimated: dict[str, float | int | str | list[float] | list[int]]
     stage_seconds: dict[str, float]
+    # the warnings, each with its level, place and remedy
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def verdict(self) -> str:
+        """Whether the numbers can be used: "fine", "check" or "do not use"."""
+        return verdict_of(self.findings)
+
+    def with_findings(self, findings: Iterable[Finding]) -> "Result":
+        """The same fit with these findings instead, the gravest first."""
+        ordered = tuple(sorted(findings, key=lambda f: (DO_NOT_USE, CHECK, NOTE).index(f.level)))
+        return replace(self, findings=ordered, warnings=tuple(f.text for f in ordered))
 
     def displacement(self, frame: int) -> np.ndarray:
         """(H, W, 2) displacement (dy, dx) of each pixel of a frame; NaN if it was left out."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from steadystem.errors import InputError
 from steadystem.model.series import Series
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 MIN_SIDE = 16
 MAX_SIDE = 8192

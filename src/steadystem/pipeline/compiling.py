@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from steadystem.model.frames import Frames
+from steadystem.model.progress import finish
 from steadystem.model.screening import usable_frames
-from steadystem.parallel import Workers
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.detection import detect
 from steadystem.pipeline.refinement import refine
-from steadystem.progress import finish
 from steadystem.refine import elimination, kernels
-from steadystem.settings import Settings
-from steadystem.simulation import simulate
+from steadystem.simulation.presets import simulate
 
 
 @cache

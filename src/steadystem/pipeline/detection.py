@@ -11,23 +11,24 @@ from steadystem.align.directions import middle
 from steadystem.detect import Peaks, column_kinds, estimate_width, find_atoms
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
+from steadystem.model.finding import Finding
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
+from steadystem.model.progress import Progress, Steps
 from steadystem.model.resampling import accumulate, average, extent, within
 from steadystem.model.result import Detection, Estimate
-from steadystem.parallel import Workers
-from steadystem.progress import Progress, Steps
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.calibration import calibrate
 from steadystem.refine.memory import check_memory
 from steadystem.refine.stages import LINES, Fit
 from steadystem.refine.start import density_of, first_strengths, renewed
-from steadystem.settings import Settings
 
 _OTHER_CONTRAST = (
     "The image shows dark spots rather than bright ones. Unless they are the holes of a honeycomb, "
-    "the fit has taken the gaps between the columns for atoms: turn on Dark atoms (--invert).",
+    "the fit has taken the gaps between the columns for atoms: turn on Dark atoms.",
     "The image shows bright spots rather than dark ones, so the fit may have taken the gaps "
-    "between the columns for atoms: turn off Dark atoms (--invert).",
+    "between the columns for atoms: turn off Dark atoms.",
 )
 
 
@@ -44,7 +45,7 @@ def rough_width(frames: Frames, settings: Settings, workers: Workers) -> float:
 
 
 def detect(
-    frames: Frames, settings: Settings, notes: list[str], workers: Workers
+    frames: Frames, settings: Settings, notes: list[Finding], workers: Workers
 ) -> Steps[tuple[Detection, float]]:
     """The detection, which may hold no atoms, and the seconds of it that aligning took."""
     began = time.perf_counter()
@@ -76,7 +77,8 @@ def detect(
             helper = ~within(estimate.view, density.positions)
             estimate = replace(estimate, density=renewed(estimate.density, density), helper=helper)
     if _skew(image, peaks.width) * estimate.density.sign < -0.25:
-        estimate = replace(estimate, notes=(*estimate.notes, _OTHER_CONTRAST[settings.invert]))
+        contrast = Finding(_OTHER_CONTRAST[settings.invert], remedy="invert")
+        estimate = replace(estimate, findings=(*estimate.findings, contrast))
     return _detection(frames, estimate, peaks, corner, image), aligning
 
 
@@ -119,14 +121,14 @@ def _search(
 
 def _first_estimate(
     frames: Frames, settings: Settings, alignment: Alignment, peaks: Peaks, corner: tuple[int, int],
-    notes: list[str], workers: Workers,
+    notes: list[Finding], workers: Workers,
 ) -> Estimate:  # fmt: skip
     motion, density = alignment.motion, density_of(peaks, corner, -1 if settings.invert else 1)
     return Estimate(
         density, ~within(alignment.view, density.positions), motion,
         first_strengths(motion, peaks.width),
         calibrate(frames, motion, density, Settings(), 40_000, workers), alignment.view,
-        alignment.match, alignment.doubtful, (*notes, *alignment.notes), settings,
+        alignment.match, alignment.doubtful, (*notes, *alignment.findings), settings,
     )  # fmt: skip
 
 

@@ -7,19 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from steadystem.analysis.results import full_result, rough_result
 from steadystem.errors import InputError, Stopped
 from steadystem.model.atoms import Atoms
+from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
+from steadystem.model.progress import Progress, Steps, mapped
 from steadystem.model.result import Detection, Result
-from steadystem.parallel import Workers
-from steadystem.progress import Progress, Steps, mapped
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
+from steadystem.pipeline.results import full_result, rough_result
 from steadystem.refine.calibration import calibrate
 from steadystem.refine.memory import check_memory
 from steadystem.refine.stages import AFTER_EDITS, ALL_IMAGES, LINES, ONE_IMAGE, PIXELS, Fit
 from steadystem.refine.start import near_view, width_groups, with_atoms, with_background
 from steadystem.refine.trust_region import Outcome
-from steadystem.settings import Settings
 
 _STOPPED = Outcome(False, "It was stopped.")
 _NOISE_SETTINGS = ("noise", "gain", "offset", "read_noise")
@@ -88,7 +89,7 @@ def refine(
             f"{np.sum(~inside)} of the {len(atoms)} atoms given lie outside the field of view that "
             "most frames share, and were left out."
         )
-        result = replace(result, warnings=(note, *result.warnings))
+        result = result.with_findings((Finding(note, NOTE), *result.findings))
     seconds = time.perf_counter() - began
     stage_seconds = {"refine": refining, "error bars": seconds - refining}
     return replace(result, seconds=seconds, stage_seconds=stage_seconds)

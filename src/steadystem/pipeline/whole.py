@@ -13,21 +13,22 @@ from threadpoolctl import ThreadpoolController
 
 from steadystem import io
 from steadystem.align import Alignment, align
-from steadystem.analysis.images import corrected_average
+from steadystem.correct.images import corrected_average
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
+from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
+from steadystem.model.progress import Progress, Steps, finish, mapped
 from steadystem.model.result import Detection, Result
 from steadystem.model.scan import to_sample
 from steadystem.model.screening import usable_frames
 from steadystem.model.series import Series
-from steadystem.parallel import Workers
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.compiling import is_compiled, warm_up
 from steadystem.pipeline.detection import detect, require_atoms, rough_width
 from steadystem.pipeline.refinement import refine
-from steadystem.progress import Progress, Steps, finish, mapped
-from steadystem.settings import Settings
 
 T = TypeVar("T")
 
@@ -84,7 +85,7 @@ def survey_steps(series: Series, settings: Settings, stop: Event | None = None) 
         used, notes = usable_frames(series, settings)
         frames, workers = Frames(series, used), Workers(settings.threads, stop)
         found = align(frames, settings, rough_width(frames, settings, workers), workers, rigid=True)
-        return replace(found, notes=(*notes, *found.notes))
+        return replace(found, findings=(*_as_notes(notes), *found.findings))
 
     return _run(steps())
 
@@ -184,8 +185,12 @@ def _detect(
 ) -> Steps[tuple[Frames, Detection, float]]:
     used, notes = usable_frames(series, settings)
     began, frames = time.perf_counter(), Frames(series, used)
-    detection, aligning = yield from detect(frames, settings, notes, workers)
+    detection, aligning = yield from detect(frames, settings, _as_notes(notes), workers)
     return frames, replace(detection, seconds=time.perf_counter() - began), aligning
+
+
+def _as_notes(texts: list[str]) -> list[Finding]:
+    return [Finding(text, NOTE) for text in texts]
 
 
 def _with_a_column(detection: Detection) -> Detection:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from steadystem.analysis.spectrum import Spectrum
+from steadystem.measurement.spectrum import Spectrum
 from steadystem.plots.export import Table
 from steadystem.plots.theme import LIGHT, Canvas, Theme, add_legend, add_title, new_axes
 from steadystem.plots.wheel import length_text, wheel_image

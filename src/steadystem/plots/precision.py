@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from steadystem.analysis.groups import Study
-from steadystem.analysis.precision import Precision
+from steadystem.measurement.groups import Study
+from steadystem.measurement.precision import Precision
 from steadystem.plots.export import Table
 from steadystem.plots.theme import LIGHT, Canvas, Theme, add_legend, add_title, new_axes
 

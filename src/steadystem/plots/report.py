@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
-from steadystem.analysis.precision import Precision, precision
-from steadystem.analysis.spectrum import motion_spectrum
 from steadystem.errors import InputError
+from steadystem.measurement.precision import Precision, precision
+from steadystem.measurement.spectrum import motion_spectrum
 from steadystem.model.result import Result
 from steadystem.model.series import Series
 from steadystem.plots.fitting import draw_heights, draw_shifts

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from steadystem.lanes import LANES, load, total
+from steadystem.numerics.lanes import LANES, load, total
 from steadystem.refine.knots import Knots
 
 _inline = njit(inline="always")

@@ -15,9 +15,9 @@ from steadystem.model.density import Density
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.noise import Noise
-from steadystem.parallel import Workers
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.likelihood import misfit
-from steadystem.settings import Settings
 
 _LEAST_NOISE = 2e-3  # of the frames' contrast, so that noise-free images can be fitted too
 _LEAST_READ = 0.05  # electrons

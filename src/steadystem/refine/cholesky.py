@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from steadystem.numerics.sparse import Factoriser
 from steadystem.refine.hessian import derivatives
-from steadystem.refine.sparse import Factoriser
 from steadystem.refine.system import System
 from steadystem.refine.trust_region import Step, StepAtRadius
 

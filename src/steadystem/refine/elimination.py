@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from steadystem.lanes import LANES, load, plus, spread, store, total
+from steadystem.numerics.lanes import LANES, load, plus, spread, store, total
 from steadystem.refine import banded
 from steadystem.refine.kernels import Normal, Scene
 from steadystem.refine.prior import add_prior, term_values, term_variances

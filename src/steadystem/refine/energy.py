@@ -16,7 +16,7 @@ import numpy as np
 
 from steadystem.model.motion import Motion
 from steadystem.model.noise import Noise
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 from steadystem.refine import likelihood
 from steadystem.refine.kernels import Scene, predict
 from steadystem.refine.parameters import Parameters

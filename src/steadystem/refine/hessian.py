@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from steadystem.lanes import LANES
+from steadystem.numerics.lanes import LANES
 from steadystem.refine.energy import DataTerm, Energy
 from steadystem.refine.kernels import Normal, normal_equations, place
 

@@ -16,11 +16,11 @@ from numba import njit
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from steadystem.lanes import LANES, load, spread, store
+from steadystem.numerics.lanes import LANES, load, spread, store
+from steadystem.numerics.sparse import Factoriser
 from steadystem.refine.knots import Knots
 from steadystem.refine.parameters import Parameters
 from steadystem.refine.prior import Prior
-from steadystem.refine.sparse import Factoriser
 
 _SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from steadystem.lanes import LANES, bell, load, plus, root, spread, store, total
+from steadystem.numerics.lanes import LANES, bell, load, plus, root, spread, store, total
 
 _inline = njit(inline="always")
 _kernel = njit(cache=True, nogil=True, error_model="numpy")

@@ -4,9 +4,9 @@ import psutil
 
 from steadystem.errors import InputError
 from steadystem.model.frames import Frames
-from steadystem.parallel import Workers
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.scans import resolution
-from steadystem.settings import Settings
 
 # Bytes, measured on simulated series. A segment is the piece of a line between two knots.
 _PER_SEGMENT, _PER_SAMPLE, _PER_FRAME_PIXEL, _PER_THREAD_PIXEL = 750, 14, 310, 30

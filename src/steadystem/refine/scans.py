@@ -8,10 +8,10 @@ from scipy.ndimage import gaussian_filter1d
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.scan import ScanPath, line_path
-from steadystem.parallel import Workers
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.knots import Knots
 from steadystem.refine.tiles import Tiles
-from steadystem.settings import Settings
 
 
 def resolution(frames: Frames, settings: Settings, width: float, fine: bool) -> tuple[int, int]:

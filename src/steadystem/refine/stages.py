@@ -9,7 +9,8 @@ import numpy as np
 from steadystem.model.frames import Frames
 from steadystem.model.resampling import footprints
 from steadystem.model.result import Estimate
-from steadystem.parallel import Workers
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.adaptation import Adaptation
 from steadystem.refine.cholesky import CholeskySolver
 from steadystem.refine.energy import Energy, Variant
@@ -31,7 +32,6 @@ from steadystem.refine.scans import Scans, resolution
 from steadystem.refine.structured import StructuredSolver
 from steadystem.refine.trust_region import Goal, Outcome, minimise
 from steadystem.refine.virtual import posterior
-from steadystem.settings import Settings
 
 # The paper's D, ΔT / Δt, ν_pen, and (ν_vert, ν_hor).
 _DIFFUSION, _FLYBACK, _HOLD, _RIDGE = 0.1, 1000.0, 0.05, np.array([10.0, 0.1])

@@ -13,7 +13,7 @@ from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.resampling import extent, within
 from steadystem.model.result import Estimate
 from steadystem.model.scan import pixel_grid
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 _NODE_SPACING = 12.0  # column widths between the background's nodes
 _APART = 2.6  # widths; a column left out nearer than this to an atom may be a part of it

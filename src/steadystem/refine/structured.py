@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from steadystem.numerics.sparse import Factoriser
 from steadystem.refine.energy import Energy
 from steadystem.refine.information import Information
-from steadystem.refine.sparse import Factoriser
 from steadystem.refine.swings import Swings
 from steadystem.refine.system import System
 from steadystem.refine.trust_region import Step, StepAtRadius

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from steadystem.lanes import LANES
+from steadystem.numerics.lanes import LANES
 from steadystem.refine import banded
 from steadystem.refine.elimination import echo, eliminate, follow
 from steadystem.refine.energy import Energy

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numba import njit
 
-from steadystem.lanes import LANES
+from steadystem.numerics.lanes import LANES
 from steadystem.refine.knots import Knots
 
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from steadystem.filters import middle_value
+from steadystem.numerics.filters import middle_value
 from steadystem.refine.energy import Energy
 from steadystem.refine.system import System
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.energy import Energy
 from steadystem.refine.information import Information
 from steadystem.refine.prior import DRIFT, RATE

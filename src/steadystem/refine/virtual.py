@@ -8,8 +8,8 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from steadystem.lanes import LANES
 from steadystem.model.scan import line_path, rotation
+from steadystem.numerics.lanes import LANES
 from steadystem.refine.energy import Energy
 from steadystem.refine.information import Information, VirtualFrame, prior_roots
 from steadystem.refine.kernels import Scene, place

@@ -8,7 +8,6 @@ import numpy as np
 from qtpy.QtWidgets import QLineEdit, QTabWidget, QVBoxLayout, QWidget
 
 from steadystem import io, pipeline
-from steadystem.analysis.spectrum import motion_spectrum
 from steadystem.errors import InputError
 from steadystem.gui import actions, dialogs
 from steadystem.gui.atom_layer import ATOMS
@@ -19,6 +18,7 @@ from steadystem.gui.panels.plot import Plot
 from steadystem.gui.pictures import CHANNEL, FRAMES, PICTURES, fitted_field, wheel_scale
 from steadystem.gui.sources import session_of
 from steadystem.gui.viewpoint import Viewpoint
+from steadystem.measurement.spectrum import motion_spectrum
 from steadystem.plots.motion import draw_row, draw_spectrum, draw_wheel
 
 _field = lru_cache(1)(fitted_field)

@@ -7,15 +7,15 @@ import numpy as np
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QSpinBox
 
-from steadystem.analysis.precision import Precision
+from steadystem.batch.study import precision_study_steps
 from steadystem.errors import InputError
 from steadystem.gui.marks import PAIRS
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note
 from steadystem.gui.panels.plot import Plot
 from steadystem.gui.pictures import AVERAGE
+from steadystem.measurement.precision import Precision
 from steadystem.plots.precision import draw_distances, draw_study
-from steadystem.study import precision_study_steps
 
 _ABOUT = (
     "Precision is the standard deviation of the distances, the material's own disorder included. "

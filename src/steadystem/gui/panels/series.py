@@ -238,7 +238,7 @@ class SeriesPanel(Panel):
             shifts, match, doubtful = found
             draw = partial(draw_shifts, shifts=shifts, match=match, doubtful=doubtful)
             self.shifts.plot((seen, left_out), partial(draw, left_out=left_out))
-            notes = [note for note in seen.notes if note not in session.series.notes]
+            notes = [f.text for f in seen.findings if f.text not in session.series.notes]
         if self._complaint:
             self.verdict.say(self._complaint, "error")
         elif self.space.surveyor.name:

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QFormLayout, QLabel, QWidget
 from steadystem.errors import InputError
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Fold, Note, parse_list, parse_number
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
 
 _HINTS = {
     "angles": "from the file, or e.g. 0, 90",

@@ -5,27 +5,36 @@ import math
 import numpy as np
 
 from steadystem.detect import missed_atoms
-from steadystem.filters import blurred
+from steadystem.model.finding import CHECK, NOTE, Finding
 from steadystem.model.frames import Frames
 from steadystem.model.result import Result
+from steadystem.numerics.filters import blurred
 
 _STRUCTURE = 0.07  # of a column's height: the most that the model may miss without a word
 
 
 def check(
     result: Result, frames: Frames, frame_misfit: np.ndarray, widening: np.ndarray
-) -> list[str]:
+) -> list[Finding]:
     """All warnings about a fit.
 
     ``frame_misfit`` is each used frame's mean squared residual, and ``widening`` is from
     `uncertainty.disagreement`.
     """
     found = [
-        _convergence(result), _odd_atoms(result), _missed(result), _structure(result, frame_misfit),
-        _odd_frames(result, frames, frame_misfit), _saturation(frames, result), _hot_pixels(frames),
-        _disagreement(widening), _faint(result), _sampling(result), _shear(result),
-    ]  # fmt: skip
-    return [text for text in found if text]
+        (_convergence(result), CHECK, "refine"),
+        (_odd_atoms(result), CHECK, None),
+        (_missed(result), CHECK, "suggest"),
+        (_structure(result, frame_misfit), CHECK, None),
+        (_odd_frames(result, frames, frame_misfit), CHECK, None),
+        (_saturation(frames, result), CHECK, None),
+        (_hot_pixels(frames), NOTE, None),
+        (_disagreement(widening), CHECK, None),
+        (_faint(result), CHECK, None),
+        (_sampling(result), CHECK, None),
+        (_shear(result), NOTE, None),
+    ]
+    return [Finding(text, level, remedy=remedy) for text, level, remedy in found if text]
 
 
 def _some(numbers: np.ndarray, noun: str) -> str:

@@ -7,7 +7,7 @@ from steadystem.model.motion import Motion
 from steadystem.model.result import Estimate
 from steadystem.model.scan import pixel_grid
 from steadystem.model.series import Series
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 
 
 def model_image(estimate: Estimate) -> np.ndarray:

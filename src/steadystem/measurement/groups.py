@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from steadystem.analysis.lattice import pairing_radius
-from steadystem.analysis.precision import Precision, expected_spread, inside_margin
+from steadystem.measurement.lattice import pairing_radius
+from steadystem.measurement.precision import Precision, expected_spread, inside_margin
 from steadystem.model.result import Result
 from steadystem.model.scan import to_sample
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from known_results import motion_of
 
-from steadystem.analysis.spectrum import motion_spectrum
+from steadystem.measurement.spectrum import motion_spectrum
 from steadystem.model.scan import ScanPath
 from steadystem.model.series import Series
 

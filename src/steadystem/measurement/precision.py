@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from steadystem.analysis.lattice import lattice_vectors, pairing_radius
 from steadystem.errors import InputError
+from steadystem.measurement.lattice import lattice_vectors, pairing_radius
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Result
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from steadystem.model.density import Density
 from steadystem.model.scan import ScanPath, pixel_grid, rotation, to_sample
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.information import Information, VirtualFrame, prior_roots
 from steadystem.refine.knots import Knots
 from steadystem.refine.parameters import Parameters
 from steadystem.refine.prior import LEAST, Prior
 from steadystem.refine.uncertainty import uncertainty
-from steadystem.simulation import PRESETS, Simulation
+from steadystem.simulation.presets import PRESETS, Simulation
 
 
 def error_draws(

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
-from steadystem.refine.dissection import dissection_order
+from steadystem.numerics.dissection import dissection_order
 
 _SMALL = 4000  # unknowns, for which SuperLU's own order will do
 _COPIED = 3e6  # entries of a matrix, up to which a copy of its factor costs little memory

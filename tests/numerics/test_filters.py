@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from steadystem import filters
+from steadystem.numerics import filters
 
 
 @pytest.fixture(params=[(40, 53), (3, 70), (9, 2), (1, 1)])

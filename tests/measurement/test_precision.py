@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from known_results import true_result
 
-from steadystem.analysis.precision import pair_precision, precision
 from steadystem.errors import InputError
+from steadystem.measurement.precision import pair_precision, precision
 from steadystem.model.atoms import Atoms
-from steadystem.settings import Settings
-from steadystem.simulation import simulate
+from steadystem.model.settings import Settings
+from steadystem.simulation.presets import simulate
 
 
 @pytest.fixture(scope="module")

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from steadystem.analysis.checks import check
+from steadystem.checks.findings import check
 from steadystem.model.atoms import Atoms
+from steadystem.model.finding import DO_NOT_USE, Finding
 from steadystem.model.resampling import accumulate, average, within
 from steadystem.model.result import Estimate, Result
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.energy import Energy
 from steadystem.refine.information import Information
 from steadystem.refine.kernels import predict
@@ -49,7 +50,7 @@ def full_result(fit: Fit, given: Atoms, outcome: Outcome, prune: bool) -> Result
         result = _pruned(result)
     result = replace(result, mean_residual=residual)
     warnings = check(result, fit.frames, misfits, widening)
-    return replace(result, warnings=(*estimate.notes, *warnings))
+    return result.with_findings((*estimate.findings, *warnings))
 
 
 def _errors(
@@ -80,15 +81,23 @@ def _result(
         atoms.height_errors[:] = errors.height_errors * frames.scale
     atoms.status[_strayed(given.positions, atoms.positions) > _RAN_AWAY * atoms.widths] = "ran away"
     atoms.status[(atoms.heights < _FADED * atoms.height_errors) | (atoms.heights <= 0)] = "faded"
+    unfinished = f"The fit has not converged: no error bars. {outcome.reason}"
     return Result(
-        atoms=atoms, atom_width=float(np.median(atoms.widths)),
-        corrected=corrected, converged=outcome.converged,
-        reason=outcome.reason, settings=fit.settings, pixel_size_nm=frames.series.pixel_size_nm,
-        warnings=(*estimate.notes, f"The fit has not converged: no error bars. {outcome.reason}"),
-        seconds=0.0, estimate=estimate, mean_residual=np.full(motion.shape, np.nan, np.float32),
+        atoms=atoms,
+        atom_width=float(np.median(atoms.widths)),
+        corrected=corrected,
+        converged=outcome.converged,
+        reason=outcome.reason,
+        settings=fit.settings,
+        pixel_size_nm=frames.series.pixel_size_nm,
+        warnings=(),
+        seconds=0.0,
+        estimate=estimate,
+        mean_residual=np.full(motion.shape, np.nan, np.float32),
         error_draws=errors.draws if errors else np.zeros((count, 2, 0), np.float32),
-        estimated=_estimated(fit, estimate), stage_seconds={},
-    )  # fmt: skip
+        estimated=_estimated(fit, estimate),
+        stage_seconds={},
+    ).with_findings((*estimate.findings, Finding(unfinished, DO_NOT_USE, remedy="refine")))
 
 
 def _strayed(start: np.ndarray, end: np.ndarray) -> np.ndarray:

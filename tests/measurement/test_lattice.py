@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from steadystem.analysis.lattice import lattice_vectors
 from steadystem.errors import InputError
+from steadystem.measurement.lattice import lattice_vectors
 from steadystem.model.atoms import Atoms
 from steadystem.model.scan import pixel_grid, rotation
 

@@ -17,14 +17,15 @@ from typing import Any
 
 import numpy as np
 
-from steadystem import cluster, io, pipeline
-from steadystem.analysis.precision import precision
+from steadystem import io, pipeline
+from steadystem.batch import cluster
 from steadystem.errors import InputError
 from steadystem.io.sources import emi_of, list_sources, sers_of
+from steadystem.measurement.precision import precision
 from steadystem.model.result import Result
-from steadystem.parallel import Workers
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 from steadystem.plots.export import table_csv
-from steadystem.settings import Settings
 
 TABLE = "batch.csv"
 _RECORD = "batch.json"

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from steadystem import cluster, pipeline
-from steadystem.analysis.groups import GroupMeasurement, Study, measure_group, pooled_spreads
-from steadystem.analysis.precision import MARGIN, Precision, precision
+from steadystem import pipeline
+from steadystem.batch import cluster
 from steadystem.errors import InputError, Stopped
+from steadystem.measurement.groups import GroupMeasurement, Study, measure_group, pooled_spreads
+from steadystem.measurement.precision import MARGIN, Precision, precision
+from steadystem.model.progress import Progress, Steps, finish
 from steadystem.model.result import Result
 from steadystem.model.series import Series
-from steadystem.parallel import Workers
-from steadystem.progress import Progress, Steps, finish
-from steadystem.settings import Settings
+from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 
 _STAGE = "Fitting groups of frames"
 _MOST_AT_ONCE = 4  # on this computer, where the groups share the memory

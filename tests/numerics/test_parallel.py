@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from steadystem.errors import Stopped
-from steadystem.parallel import Workers
+from steadystem.numerics.parallel import Workers
 
 pytestmark = pytest.mark.parametrize("threads", [2, 5])
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from steadystem.analysis.groups import GroupMeasurement, log_slope, pooled_spreads
+from steadystem.measurement.groups import GroupMeasurement, log_slope, pooled_spreads
 
 
 def groups_of(distances):

@@ -1,1 +1,0 @@
-"""What follows from a fit: precision, corrected images and checks."""

@@ -1,0 +1,1 @@
+"""Many fits, on Dask: of many files, or of groups of one series' frames."""

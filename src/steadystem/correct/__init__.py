@@ -1,0 +1,1 @@
+"""Images, movies and spectra with the motion taken out."""

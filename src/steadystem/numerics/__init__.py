@@ -1,0 +1,1 @@
+"""Tools that know nothing of microscopes: vector types, filters, sparse factors and threads."""
