@@ -1,8 +1,8 @@
 """The stages in order: align, detect, refine. Each is a generator of `Progress` states."""
 
+from steadystem.pipeline.applying import apply_fields
 from steadystem.pipeline.compiling import is_compiled, warm_up
 from steadystem.pipeline.whole import (
-    apply_fields,
     detect_steps,
     fit,
     fit_steps,

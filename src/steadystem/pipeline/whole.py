@@ -13,7 +13,6 @@ from threadpoolctl import ThreadpoolController
 
 from steadystem import io
 from steadystem.align import Alignment, align
-from steadystem.correct.images import corrected_average
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import NOTE, Finding
@@ -60,21 +59,6 @@ def fit(
     elif atoms is not None and not isinstance(atoms, Atoms):
         atoms = Atoms(atoms)
     return finish(fit_steps(series, settings, atoms), progress)
-
-
-def apply_fields(result: Result, data: Any) -> np.ndarray:
-    """Correct and average another channel that was recorded together with the fitted one.
-
-    ``data`` is as for `fit`. Returns an (H, W) image like ``result.corrected``.
-    """
-    series, motion = _as_series(data), result.estimate.motion
-    if series.shape != (len(motion.angles), *motion.shape):
-        sizes = ("×".join(map(str, s)) for s in (series.shape, (len(motion.angles), *motion.shape)))
-        raise InputError(
-            "{} is {}, but the fitted series is {}. The fields fit only a channel of the same "
-            "scans.".format(series.name, *sizes)
-        )
-    return corrected_average(series, motion)
 
 
 def survey_steps(series: Series, settings: Settings, stop: Event | None = None) -> Steps[Alignment]:
