@@ -54,16 +54,16 @@ def gaps(action: Callable[[], object], until: Callable[[], bool], linger: float 
 
 
 def idle() -> bool:
-    space = workbench().space
-    if space.message[1] == "error":
-        sys.exit(space.message[0])
-    return not (space.busy or space.surveyor.name)
+    workspace = workbench().workspace
+    if workspace.message[1] == "error":
+        sys.exit(workspace.message[0])
+    return not (workspace.busy or workspace.surveyor.name)
 
 
 def opened(series: Series) -> Any:
     bench = workbench()
-    bench.space.viewer.layers.clear()
-    bench.space.viewer.add_image(series.frames)
+    bench.workspace.viewer.layers.clear()
+    bench.workspace.viewer.add_image(series.frames)
     gaps(bool, lambda: True, 0.5)
     gaps(bool, idle, 1)
     return bench
@@ -90,7 +90,7 @@ def cancel(args: Namespace) -> Rows:
     """From Cancel until the unconverged estimate is there."""
     for name, (frames, side) in chosen(args, {"16×256²": (16, 256), "4×1024²": (4, 1024)}):
         bench = opened(specimen("mixed", frames, 0, shape=side).series)
-        session = bench.space.session
+        session = bench.workspace.session
         gaps(bench.next.click, idle)
         gaps(bench.next.click, lambda session=session: bool(session.energies) or idle())
         taken = gaps(bench.status.cancel.click, idle).sum()
@@ -105,7 +105,7 @@ def slider(args: Namespace) -> Rows:
     series = simulate("still", frames=1, shape=1024, spacing=10.9, width=1.8, height=200).series
     bench = opened(series)
     gaps(bench.next.click, idle, 1)
-    control, session = bench.panels["Detect"].slider, bench.space.session
+    control, session = bench.panels["Detect"].slider, bench.workspace.session
     count, times = len(session.atoms), []
     start = (
         control.maximum() * np.percentile(session.atoms.heights, 1) / session.atoms.heights.max()
@@ -128,5 +128,5 @@ def slider(args: Namespace) -> Rows:
 if __name__ == "__main__":
     CASES = [pauses, cancel, slider]
     status = run(parser_for(__doc__, CASES), CASES)
-    workbench().space.viewer.close()
+    workbench().workspace.viewer.close()
     sys.exit(status)

@@ -21,31 +21,35 @@ from steadystem.gui import PLUGIN
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
 
 
-def settle(space: Any) -> None:
+def settle(workspace: Any) -> None:
     """Wait until no job runs and the plots are drawn."""
     quiet = 0
     while quiet < 12:
         loop = QEventLoop()
         QTimer.singleShot(100, loop.quit)
         loop.exec()
-        quiet = 0 if space.busy or space.surveyor.name or space.compiler.running else quiet + 1
-    if space.message[1] == "error":
-        raise SystemExit(space.message[0])
+        quiet = (
+            0
+            if workspace.busy or workspace.surveyor.name or workspace.compiler.running
+            else quiet + 1
+        )
+    if workspace.message[1] == "error":
+        raise SystemExit(workspace.message[0])
 
 
 def main() -> None:
     viewer = napari.Viewer(title="SteadySTEM")
     viewer.window.resize(1366, 768)
     bench = viewer.window.add_plugin_dock_widget(PLUGIN, "Workbench")[1]
-    space, panels = bench.space, bench.panels
+    workspace, panels = bench.workspace, bench.panels
 
     def click(*buttons: Any) -> None:
         for button in buttons:
             button.click()
-            settle(space)
+            settle(workspace)
 
     def shoot(name: str) -> None:
-        settle(space)
+        settle(workspace)
         picture = Image.fromarray(viewer.screenshot(canvas_only=False, flash=False)[..., :3])
         picture.save(FOLDER / f"{name}.png", optimize=True)
 
@@ -63,13 +67,13 @@ def main() -> None:
     click(bench.next, bench.tabs["Edit"], panels["Edit"].suggest)
     shoot("edit")
     click(panels["Edit"].accept)
-    if space.session.suggestions:
+    if workspace.session.suggestions:
         click(panels["Edit"].reject_all)
     click(bench.next)
-    space.display.look_at_all()
+    workspace.display.look_at_all()
 
     click(bench.next)
-    for signal in (space.pointer.clicked, space.pointer.hovered):
+    for signal in (workspace.pointer.clicked, workspace.pointer.hovered):
         signal.emit(np.array([90.0, 140.0]))
     shoot("inspect")
     click(panels["Inspect"].atoms)

@@ -5,7 +5,7 @@ contributions:
   commands:
     - id: napari-steadystem.read
       title: Open a STEM series or saved work
-      python_name: steadystem.gui.reader:get_reader
+      python_name: steadystem.gui.plugin.reader:get_reader
     - id: napari-steadystem.workbench
       title: Workbench
       python_name: steadystem.gui.workbench:Workbench
@@ -35,19 +35,19 @@ contributions:
       python_name: steadystem.gui.panels.table:TablePanel
     - id: napari-steadystem.sample_mixed
       title: Simulate the mixed sample
-      python_name: steadystem.gui.samples:mixed
+      python_name: steadystem.gui.plugin.samples:mixed
     - id: napari-steadystem.sample_jitter
       title: Simulate the jitter sample
-      python_name: steadystem.gui.samples:jitter
+      python_name: steadystem.gui.plugin.samples:jitter
     - id: napari-steadystem.sample_walk
       title: Simulate the walk sample
-      python_name: steadystem.gui.samples:walk
+      python_name: steadystem.gui.plugin.samples:walk
     - id: napari-steadystem.sample_rotated
       title: Simulate the rotated sample
-      python_name: steadystem.gui.samples:rotated
+      python_name: steadystem.gui.plugin.samples:rotated
     - id: napari-steadystem.sample_defects
       title: Simulate the defects sample
-      python_name: steadystem.gui.samples:defects
+      python_name: steadystem.gui.plugin.samples:defects
   readers:
     - command: napari-steadystem.read
       accepts_directories: true

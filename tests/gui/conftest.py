@@ -13,8 +13,10 @@ from qtpy.QtGui import QDragEnterEvent, QDropEvent
 from qtpy.QtTest import QTest
 
 from steadystem import io, pipeline, simulate
-from steadystem.gui import PLUGIN, autosave, dialogs
-from steadystem.gui.session import Session
+from steadystem.gui import PLUGIN
+from steadystem.gui.control import dialogs
+from steadystem.gui.session import autosave
+from steadystem.gui.session.state import Session
 from steadystem.model.progress import finish
 from steadystem.model.result import Detection
 
@@ -26,13 +28,13 @@ class User:
         self.viewer = napari.Viewer()
         self.viewer.window.resize(1366, 768)
         self.bench = self.viewer.window.add_plugin_dock_widget(PLUGIN, "Workbench")[1]
-        self.space, self.layers = self.bench.space, self.viewer.layers
+        self.workspace, self.layers = self.bench.workspace, self.viewer.layers
         self.canvas = self.viewer.window._qt_viewer.canvas.native
         self.qtbot = None
 
     @property
     def session(self):
-        return self.space.session
+        return self.workspace.session
 
     @property
     def message(self):
@@ -40,7 +42,7 @@ class User:
 
     def wait(self):
         self.qtbot.wait(10)
-        self.qtbot.waitUntil(lambda: not self.space.busy, timeout=180_000)
+        self.qtbot.waitUntil(lambda: not self.workspace.busy, timeout=180_000)
 
     def panel(self, title):
         self.bench.tabs[title].click()
@@ -96,7 +98,7 @@ class User:
     def _on_canvas(self, pixel):
         self.qtbot.wait(10)
         camera = self.viewer.scene.camera
-        offset = self.space.display.layers.to_world([pixel])[0] - camera.center[-2:]
+        offset = self.workspace.display.layers.to_world([pixel])[0] - camera.center[-2:]
         y, x = offset * camera.zoom + np.array([self.canvas.height(), self.canvas.width()]) / 2
         return QPoint(round(x), round(y))
 
@@ -135,9 +137,9 @@ def user(_shared_user, qtbot):
     """At a window that the tests of one file share, since opening one takes seconds."""
     _shared_user.qtbot = qtbot
     yield _shared_user
-    _shared_user.space.runner.cancel()
+    _shared_user.workspace.runner.cancel()
     _shared_user.wait()
-    _shared_user.space.autosave = None
+    _shared_user.workspace.autosave = None
     _shared_user.layers.clear()
 
 

@@ -7,7 +7,7 @@ import pytest
 from qtpy.QtCore import Qt
 
 from steadystem import io, pipeline
-from steadystem.gui import jobs
+from steadystem.gui.control import jobs
 
 CONTROL, SHIFT = Qt.KeyboardModifier.ControlModifier, Qt.KeyboardModifier.ShiftModifier
 
@@ -139,7 +139,7 @@ def test_deleting_every_layer_during_a_fit(refined, held, qtbot):
     user.press(user.bench.status.cancel)
     assert len(user.layers["Atoms"].data) == len(user.session.result.atoms) == count - 1
     user.choose(user.panel("Edit").picture, "Frames")
-    assert user.layers["series.tif"].visible and user.space.message[1] != "error"
+    assert user.layers["series.tif"].visible and user.workspace.message[1] != "error"
 
 
 def test_autosaved_edits_are_offered_back(user, series_file, qtbot, tmp_path):

@@ -7,9 +7,10 @@ import pytest
 from known_results import motion_of
 
 from steadystem import Atoms, InputError
-from steadystem.gui.edits import AtomList, History, doubts, match_rows
 from steadystem.gui.panels.controls import parse_list, parse_number
-from steadystem.gui.viewpoint import Viewpoint, carried
+from steadystem.gui.session.edits import AtomList, History, doubts, match_rows
+from steadystem.gui.session.viewpoint import Viewpoint
+from steadystem.model.coordinates import carried
 
 
 @pytest.fixture

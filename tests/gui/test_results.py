@@ -14,9 +14,10 @@ from qtpy.QtWidgets import QApplication, QLabel, QPushButton
 import steadystem
 from steadystem import io
 from steadystem.correct import images
-from steadystem.gui import dialogs, pictures
+from steadystem.gui.control import dialogs
+from steadystem.gui.layers import pictures
+from steadystem.gui.layers.pictures import PICTURES
 from steadystem.gui.panels.controls import Fold
-from steadystem.gui.pictures import PICTURES
 
 REAL_SAVE_PATH = dialogs.save_path
 
@@ -108,7 +109,7 @@ def test_another_channel(refined, truth):
     user.press(inspect.correct)
     expected = 500 - 2 * user.session.result.corrected
     assert user.layers["Other channel"].data == pytest.approx(expected, abs=0.01, nan_ok=True)
-    assert user.space.display.picture == "Other channel"
+    assert user.workspace.display.picture == "Other channel"
 
 
 def test_error_bars_and_the_table(refined):

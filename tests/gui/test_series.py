@@ -74,7 +74,7 @@ def test_all_lines_up_with_a_cropped_calibrated_lazy_layer(user, truth):
         assert dx.data_to_world((2, 30, 40)) == pytest.approx(source.data_to_world((2, 30, 40)))
         assert {layer.units[-1] for layer in user.layers} == {source.units[-1]}
     source.translate = (10, -3, 5)
-    user.space.display.show("Frames")
+    user.workspace.display.show("Frames")
     assert_points_on_peaks(user, source, 2)
 
 
@@ -102,7 +102,7 @@ def test_leaving_out_the_first_frame_later_keeps_the_atoms_in_place(refined):
     user.press(user.bench.next)
     assert user.session.result.estimate.motion.used.tolist() == [2, 3]
     assert count - 6 <= len(user.session.atoms) < count and user.session.edits.hand_edits == 1
-    user.space.display.show("Frames")
+    user.workspace.display.show("Frames")
     assert_points_on_peaks(user, user.layers["series.tif"], 2)
 
 
@@ -128,7 +128,9 @@ def test_frames_dropped_together_become_one_series(user, truth, tmp_path, qtbot)
     qtbot.waitUntil(lambda: len(user.layers) == 1, timeout=30_000)
     assert np.array_equal(user.layers[0].data, truth.series.frames)
     user.open(tmp_path)
-    assert user.session.series.shape[0] == 4 and user.space.display.layers.source is user.layers[1]
+    assert (
+        user.session.series.shape[0] == 4 and user.workspace.display.layers.source is user.layers[1]
+    )
 
 
 def test_work_stays_with_its_layer(refined, series_file, truth):
@@ -188,7 +190,7 @@ def test_bad_input_gets_a_message(user, answers, series_file, tmp_path):
         user.wait()
         if frames.ndim == 3:
             user.press(user.bench.next)
-        assert cause in user.message and user.space.message[1] == "error"
+        assert cause in user.message and user.workspace.message[1] == "error"
         assert "Atoms" not in user.layers and user.bench.next.isEnabled()
 
 
@@ -197,5 +199,5 @@ def test_a_single_frame_goes_through_every_step(user, truth):
     user.wait()
     for step in ("Detect", "Refine", "Inspect", "Precision", "Save"):
         user.press(user.bench.next)
-        assert user.bench.step == step and user.space.message[1] != "error", user.message
+        assert user.bench.step == step and user.workspace.message[1] != "error", user.message
     assert user.layers["Colour wheel"].data.shape == (104, 128, 3) and user.viewer.dims.ndim == 2

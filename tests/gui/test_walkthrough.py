@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from steadystem import io, pipeline, simulate
 from steadystem.gui import PLUGIN, launch
-from steadystem.gui.workspace import Workspace
+from steadystem.gui.control.workspace import Workspace
 from steadystem.plots.wheel import field_to_rgb, shown_field
 
 MANIFEST = PluginManifest.from_distribution(PLUGIN).contributions
@@ -122,13 +122,13 @@ def test_each_panel_works_alone_and_explains_its_controls(qtbot, work_file):
     viewer = napari.Viewer()
     try:
         viewer.open(work_file, plugin=PLUGIN)
-        space = Workspace.of(viewer)
-        qtbot.waitUntil(lambda: space.session is not None)
+        workspace = Workspace.of(viewer)
+        qtbot.waitUntil(lambda: workspace.session is not None)
         viewer.window.remove_dock_widget(viewer.window.dock_widgets[f"Workbench ({PLUGIN})"])
         for name in [widget.display_name for widget in MANIFEST.widgets[1:]]:
             dock, panel = viewer.window.add_plugin_dock_widget(PLUGIN, name)
             qtbot.wait(50)
-            assert panel.session is space.session and panel.body.isVisible(), name
+            assert panel.session is workspace.session and panel.body.isVisible(), name
             for kind in (QAbstractButton, QComboBox, QLineEdit, QSlider, QSpinBox):
                 for control in panel.findChildren(kind):
                     if not control.objectName().startswith("qt_") and control.isVisible():
@@ -136,8 +136,8 @@ def test_each_panel_works_alone_and_explains_its_controls(qtbot, work_file):
             viewer.window.remove_dock_widget(dock)
             panel.deleteLater()
             QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
-            space.notify()
-        assert space.session.result is not None and space.message[1] != "error"
+            workspace.notify()
+        assert workspace.session.result is not None and workspace.message[1] != "error"
     finally:
         viewer.close()
 
@@ -166,7 +166,7 @@ def test_the_reader_is_offered_for_every_format():
 
 def test_the_session_needs_no_qt():
     code = (
-        "import sys, steadystem.gui.session, steadystem.gui.autosave, steadystem.gui.script;"
+        "import sys; from steadystem.gui.session import autosave, script, state;"
         "sys.exit('qtpy' in sys.modules or 'napari' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -10,8 +10,8 @@ def launch(files: Sequence[str | PathLike[str]] = (), sample: bool = False) -> N
     """Open napari with the workbench and ``files`` or a sample, until the window is closed."""
     import napari
 
-    from steadystem.gui.actions import open_files
-    from steadystem.gui.workspace import Workspace
+    from steadystem.gui.control.actions import open_files
+    from steadystem.gui.control.workspace import Workspace
 
     viewer = napari.Viewer(title="SteadySTEM")
     viewer.window.add_plugin_dock_widget(PLUGIN, "Workbench")

@@ -16,8 +16,10 @@ from qtpy.QtWidgets import (
 )
 
 from steadystem import io
-from steadystem.gui import actions
-from steadystem.gui.marks import PAIRS
+from steadystem.gui.control import actions
+from steadystem.gui.control.workspace import Workspace
+from steadystem.gui.layers.marks import PAIRS
+from steadystem.gui.layers.pictures import AVERAGE, WHEEL
 from steadystem.gui.panels.base import WIDTH, finish_typing, tooltip
 from steadystem.gui.panels.detect import DetectPanel
 from steadystem.gui.panels.edit import EditPanel
@@ -27,8 +29,6 @@ from steadystem.gui.panels.refine import RefinePanel
 from steadystem.gui.panels.save import SavePanel
 from steadystem.gui.panels.series import SeriesPanel
 from steadystem.gui.panels.status import StatusBar
-from steadystem.gui.pictures import AVERAGE, WHEEL
-from steadystem.gui.workspace import Workspace
 
 _STEPS = {
     SeriesPanel: "Open the frames and check them.",
@@ -46,7 +46,7 @@ _PROMINENT = "background: #3d63c9; color: white; font-weight: bold;"
 class Workbench(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
-        self.space = Workspace.of(napari_viewer)
+        self.workspace = Workspace.of(napari_viewer)
         self.panels: dict[str, Any] = {}
         self.tabs: dict[str, QPushButton] = {}
         self._stack, grid, group = QStackedWidget(), QGridLayout(), QButtonGroup(self)
@@ -62,7 +62,7 @@ class Workbench(QWidget):
             group.addButton(tab)
             grid.addWidget(tab, *divmod(number, _STEPS_PER_ROW))
             grid.setColumnStretch(number % _STEPS_PER_ROW, 1)
-        self.status = StatusBar(self.space)
+        self.status = StatusBar(self.workspace)
         self.next = QPushButton()
         self.next.setToolTip(tooltip("The usual next step. The defaults suit most series."))
         self.next.setStyleSheet(
@@ -79,9 +79,9 @@ class Workbench(QWidget):
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.setMinimumWidth(WIDTH)
         self.setAcceptDrops(True)
-        self.space.changed.connect(self._refresh)
-        self.space.adopted.connect(self._resume)
-        self.space.step_done.connect(self._turn_to)
+        self.workspace.changed.connect(self._refresh)
+        self.workspace.adopted.connect(self._resume)
+        self.workspace.step_done.connect(self._turn_to)
         self._resume()
 
     @property
@@ -91,14 +91,14 @@ class Workbench(QWidget):
 
     def go_to(self, title: str) -> None:
         """Show a panel, and on the canvas what it is about."""
-        session, display = self.space.session, self.space.display
+        session, display = self.workspace.session, self.workspace.display
         arriving = title != self.step
         self._turn_to(title)
         if arriving:
-            self.space.message = ("", "info")
+            self.workspace.message = ("", "info")
         if session is None or session.basis is None or not arriving:
             return
-        if session.result is not None and not self.space.busy:
+        if session.result is not None and not self.workspace.busy:
             display.set_mark(PAIRS, title == "Precision")
         inspecting = title == "Inspect" and session.result is not None
         display.atoms.show(not inspecting)  # their colours would be read as the wheel's
@@ -108,22 +108,22 @@ class Workbench(QWidget):
         elif display.picture == WHEEL or title == "Precision":
             display.show(AVERAGE)
         if title != "Edit":
-            self.space.pointer.release_tools()
+            self.workspace.pointer.release_tools()
 
     def sizeHint(self) -> QSize:
         return QSize(WIDTH, 640)
 
     def dragEnterEvent(self, event: Any) -> None:
-        if event.mimeData().hasUrls() and not self.space.busy:
+        if event.mimeData().hasUrls() and not self.workspace.busy:
             event.acceptProposedAction()
 
     def dropEvent(self, event: Any) -> None:
         paths = io.natural_order(url.toLocalFile() for url in event.mimeData().urls())
-        self._act(partial(actions.open_files, self.space, paths))
+        self._act(partial(actions.open_files, self.workspace, paths))
 
     def _act(self, action: Callable[[], object]) -> None:
         finish_typing()
-        with self.space.reporting():
+        with self.workspace.reporting():
             action()
 
     def _turn_to(self, title: str) -> None:
@@ -132,7 +132,7 @@ class Workbench(QWidget):
         self._refresh()
 
     def _resume(self) -> None:
-        session = self.space.session
+        session = self.workspace.session
         if session is None or session.basis is None or session.frames_missing:
             self._turn_to("Series")
         else:
@@ -140,12 +140,12 @@ class Workbench(QWidget):
 
     def _start(self, title: str, action: Callable[[Workspace], None]) -> None:
         self.go_to(title)
-        action(self.space)
+        action(self.workspace)
 
     def _next_step(self) -> tuple[str, Callable[[], object]]:
-        session = self.space.session
+        session = self.workspace.session
         if session is None:
-            return "open a series…", partial(actions.choose_files, self.space)
+            return "open a series…", partial(actions.choose_files, self.workspace)
         if not session.frames_missing:
             edited = session.edits and session.edits.hand_edits
             current = session.result and not session.stale_result
@@ -165,4 +165,4 @@ class Workbench(QWidget):
 
     def _refresh(self) -> None:
         self.next.setText(f"Next: {self._next_step()[0]}")
-        self.next.setEnabled(not self.space.busy)
+        self.next.setEnabled(not self.workspace.busy)

@@ -15,12 +15,11 @@ from steadystem import io
 from steadystem.align import Alignment, align
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
+from steadystem.model.coordinates import carried
 from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
-from steadystem.model.motion import Motion
 from steadystem.model.progress import Progress, Steps, finish, mapped
 from steadystem.model.result import Detection, Result
-from steadystem.model.scan import to_sample
 from steadystem.model.screening import usable_frames
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
@@ -125,7 +124,7 @@ def refine_steps(
             work = refine(frames, settings, start, atoms, workers, prune)
             return (yield from _completing(work, start, None))
         frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.4)
-        positions = _carried(atoms.positions, estimate.motion, detection.estimate.motion)
+        positions = carried(atoms.positions, estimate.motion, detection.estimate.motion)
         moved = replace(atoms, positions=positions)
         work = refine(frames, settings, _with_a_column(detection), moved, workers, prune)
         return (yield from _completing(_part(work, 0.4, 1), detection, aligning))
@@ -187,18 +186,6 @@ def _with_a_column(detection: Detection) -> Detection:
         heights=np.array([max(detection.threshold, np.nanstd(detection.image))]),
     )  # fmt: skip
     return replace(detection, estimate=replace(estimate, density=density, helper=np.zeros(1, bool)))
-
-
-def _carried(points: np.ndarray, old: Motion, new: Motion) -> np.ndarray:
-    """Points in the coordinates of one alignment, in those of another, by a frame in both."""
-    shared = np.intersect1d(old.used, new.used)
-    if not len(shared):
-        raise InputError("None of the frames that the atoms were found in is left. Detect again.")
-    k = shared[0]
-    pixels = old.frame_positions(k, points, radius=8)
-    lines = np.outer(np.arange(-8, 9, 2), np.eye(2, dtype=int)[1 - new.fast_axis])
-    shifts = new.at_pixels(k, np.round(pixels).astype(int)[:, None] + lines).mean(1)
-    return to_sample(pixels + shifts, new.angles[k], new.shape)
 
 
 def _completing(

@@ -20,10 +20,10 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from steadystem.gui.control.workspace import Workspace
+from steadystem.gui.layers.pictures import PICTURES
 from steadystem.gui.panels.controls import Choice, Note
 from steadystem.gui.panels.status import StatusBar
-from steadystem.gui.pictures import PICTURES
-from steadystem.gui.workspace import Workspace
 
 WIDTH = 400
 
@@ -48,7 +48,7 @@ class Panel(QWidget):
 
     def __init__(self, napari_viewer: Any, *, alone: bool = True) -> None:
         super().__init__()
-        self.space = Workspace.of(napari_viewer)
+        self.workspace = Workspace.of(napari_viewer)
         self._idle_only: list[tuple[QWidget, Callable[[], object]]] = []
         self._followers: list[Callable[[], None]] = []
         self._waiting = Note(self.waiting)
@@ -70,16 +70,16 @@ class Panel(QWidget):
         outer.setContentsMargins(0, 0, 0, 0)
         outer.addWidget(self.scroller)
         if alone:
-            outer.addWidget(StatusBar(self.space))
+            outer.addWidget(StatusBar(self.workspace))
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.build()
         self.top.addStretch()
-        self.space.changed.connect(self._follow)
+        self.workspace.changed.connect(self._follow)
         self._follow()
 
     @property
     def session(self) -> Any:
-        return self.space.session
+        return self.workspace.session
 
     def build(self) -> None:
         raise NotImplementedError
@@ -129,7 +129,7 @@ class Panel(QWidget):
 
     def act(self, action: Callable[..., object], *values: Any) -> None:
         """Do what the user asked for, with a message if it fails."""
-        with self.space.reporting():
+        with self.workspace.reporting():
             action(*values)
 
     def while_idle(self, widget: Any, when: Callable[[], object] = lambda: True) -> Any:
@@ -176,8 +176,8 @@ class Panel(QWidget):
         return self.check(
             text,
             tip,
-            lambda: self.space.display.has_mark(name),
-            lambda checked: self.space.display.set_mark(name, checked),
+            lambda: self.workspace.display.has_mark(name),
+            lambda checked: self.workspace.display.set_mark(name, checked),
         )
 
     def choice(self, tip: str, chosen: Callable[[Any], object]) -> Choice:
@@ -187,11 +187,11 @@ class Panel(QWidget):
         return box
 
     def picture_choice(self) -> QComboBox:
-        box = self.choice("The picture under the atoms.", lambda n: self.space.display.show(n))
+        box = self.choice("The picture under the atoms.", lambda n: self.workspace.display.show(n))
 
         def follow() -> None:
-            names = self.space.display.pictures
-            box.offer([(name, name) for name in names], self.space.display.picture)
+            names = self.workspace.display.pictures
+            box.offer([(name, name) for name in names], self.workspace.display.picture)
             for index, name in enumerate(names):
                 text = PICTURES[name].help if name in PICTURES else "The frames as recorded."
                 box.setItemData(index, tooltip(text), Qt.ItemDataRole.ToolTipRole)
@@ -205,7 +205,7 @@ class Panel(QWidget):
         self.body.setVisible(ready)
         for widget, when in self._idle_only:
             usable = ready or not self.body.isAncestorOf(widget)
-            widget.setEnabled(bool(usable and not self.space.busy and when()))
+            widget.setEnabled(bool(usable and not self.workspace.busy and when()))
         if ready:
             for follow in self._followers:
                 follow()

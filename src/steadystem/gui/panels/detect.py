@@ -9,7 +9,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFrame, QLineEdit, QSlider, QVBoxLayout, QWidget
 
 from steadystem.errors import InputError
-from steadystem.gui import actions
+from steadystem.gui.control import actions
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note, parse_number
 from steadystem.gui.panels.plot import Plot
@@ -26,12 +26,15 @@ class DetectPanel(Panel):
     def build(self) -> None:
         self.form = SettingsForm(self, "detect")
         self.run = self.button(
-            "Detect atoms", "Align and average the frames, and find the atom columns.",
-            lambda: actions.detect(self.space),
-        )  # fmt: skip
+            "Detect atoms",
+            "Align and average the frames, and find the atom columns.",
+            lambda: actions.detect(self.workspace),
+        )
         self.stale, self.count = Note(), Note()
         tip = "Peaks lower than this above the background are not atoms. Hand edits are kept."
-        self.histogram = Plot(self.space, "Heights of the peaks", f"{tip} Click to set it.", 170)
+        self.histogram = Plot(
+            self.workspace, "Heights of the peaks", f"{tip} Click to set it.", 170
+        )
         self.histogram.canvas.mpl_connect("button_press_event", self._plot_dragged)
         self.histogram.canvas.mpl_connect("motion_notify_event", self._plot_dragged)
         self.histogram.canvas.mpl_connect("draw_event", self._place_line)
@@ -47,9 +50,10 @@ class DetectPanel(Panel):
         for widget in (self.slider, self.threshold):
             widget.setToolTip(tooltip(tip))
         self.automatic = self.button(
-            "Automatic", "Go back to the threshold that the detection chose.",
+            "Automatic",
+            "Go back to the threshold that the detection chose.",
             lambda: self.set_threshold(self.session.detection.threshold),
-        )  # fmt: skip
+        )
 
         self._found = self.while_idle(QWidget())
         found = QVBoxLayout(self._found)

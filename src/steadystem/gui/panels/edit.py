@@ -9,8 +9,8 @@ from napari.layers import Points
 
 from steadystem import io
 from steadystem.errors import InputError
-from steadystem.gui import curation, dialogs
-from steadystem.gui.layers import is_own
+from steadystem.gui.control import curation, dialogs
+from steadystem.gui.layers.group import is_own
 from steadystem.gui.panels.base import Panel
 from steadystem.gui.panels.controls import Fold, Note
 from steadystem.model.atoms import Atoms
@@ -22,33 +22,41 @@ class EditPanel(Panel):
     waiting = "Detect the atoms first. Then you can correct them here, or import your own."
 
     def build(self) -> None:
-        space = self.space
-        curation.bind_keys(space)
+        workspace = self.workspace
+        curation.bind_keys(workspace)
         self.count, self.doubts = Note(), Note()
         self.add_tool = self._tool("Add", "Then click where an atom is missing (key P).", "add")
         self.move_tool = self._tool(
-            "Select or move", "Then click atoms, drag a box round some, or drag them (key S).",
+            "Select or move",
+            "Then click atoms, drag a box round some, or drag them (key S).",
             "select",
-        )  # fmt: skip
+        )
         self.delete = self.button(
             "Delete", "Delete the selected atoms (key Delete).", self._delete_selected
         )
         self.snap = self.option_check(
             "Snap new atoms to the nearby peak",
-            "Move each added atom to the top of the peak that you clicked on.", "snap",
-        )  # fmt: skip
+            "Move each added atom to the top of the peak that you clicked on.",
+            "snap",
+        )
         self.undo = self.button(
-            "Undo", "Take back the last change (Ctrl+Z).", partial(curation.undo, space),
+            "Undo",
+            "Take back the last change (Ctrl+Z).",
+            partial(curation.undo, workspace),
             lambda: self.session.history.undo_name,
-        )  # fmt: skip
+        )
         self.redo = self.button(
-            "Redo", "Make the change again (Ctrl+Shift+Z).", partial(curation.redo, space),
+            "Redo",
+            "Make the change again (Ctrl+Shift+Z).",
+            partial(curation.redo, workspace),
             lambda: self.session.history.redo_name,
-        )  # fmt: skip
+        )
         self.next = self.button(
-            "Next doubtful atom (N)", "Go to the next atom with an orange rim. Shift+N goes back.",
-            partial(curation.next_doubtful, space), lambda: (self.session.doubts != "").any(),
-        )  # fmt: skip
+            "Next doubtful atom (N)",
+            "Go to the next atom with an orange rim. Shift+N goes back.",
+            partial(curation.next_doubtful, workspace),
+            lambda: (self.session.doubts != "").any(),
+        )
         self.picture = self.picture_choice()
         self.add("Show", self.picture)
         self.add(self.add_tool, self.move_tool, self.delete)
@@ -74,7 +82,7 @@ class EditPanel(Panel):
         self._refine_first.setVisible(session.basis is not session.result)
         names = [
             layer.name
-            for layer in self.space.viewer.layers
+            for layer in self.workspace.viewer.layers
             if isinstance(layer, Points) and not is_own(layer)
         ]
         chosen = self.points.currentData()
@@ -82,12 +90,13 @@ class EditPanel(Panel):
         self._from_layer.setVisible(bool(names))
 
     def _build_suggestions(self) -> None:
-        answer = partial(curation.answer, self.space)
+        answer = partial(curation.answer, self.workspace)
         self.suggest = self.button(
-            "Suggest missed atoms", "Look for round peaks in what the fit leaves unexplained.",
-            partial(curation.suggest, self.space),
+            "Suggest missed atoms",
+            "Look for round peaks in what the fit leaves unexplained.",
+            partial(curation.suggest, self.workspace),
             lambda: self.session.basis is self.session.result,
-        )  # fmt: skip
+        )
         self.accept = self.button(
             "Accept", "Add the atom in the white ring.", partial(answer, accept=True)
         )
@@ -115,9 +124,10 @@ class EditPanel(Panel):
         )
         self.points = self.choice("A Points layer that lies over the picture as shown.", bool)
         self.import_layer = self.button(
-            "From this layer", "Take the points where they lie on the picture as shown.",
+            "From this layer",
+            "Take the points where they lie on the picture as shown.",
             self._import_layer,
-        )  # fmt: skip
+        )
         self.add("Imported atoms", self.instead, to=self.imports.column)
         self.add(self.import_file, to=self.imports.column)
         self._from_layer = self.add(self.points, self.import_layer, to=self.imports.column)
@@ -126,32 +136,37 @@ class EditPanel(Panel):
     def _tool(self, text: str, tip: str, mode: str) -> Any:
         def take() -> None:
             self._check_frame()
-            self.space.display.atoms.activate(mode)
-            self.space.say(tip.removeprefix("Then ").capitalize().partition(" (")[0] + ".")
+            self.workspace.display.atoms.activate(mode)
+            self.workspace.say(tip.removeprefix("Then ").capitalize().partition(" (")[0] + ".")
 
         return self.button(text, tip, take)
 
     def _check_frame(self) -> None:
-        if self.space.display.view.left_out:
+        if self.workspace.display.view.left_out:
             raise InputError("This frame is left out. Show another one, or the average.")
 
     def _delete_selected(self) -> None:
-        if len(self.space.display.atoms.selected) == 0:
+        if len(self.workspace.display.atoms.selected) == 0:
             raise InputError("No atom is selected. Use Select or move, and click one.")
-        self.space.display.atoms.layer.remove_selected()
+        self.workspace.display.atoms.layer.remove_selected()
 
     def _import_file(self) -> None:
-        path = dialogs.open_path(self, "Import atoms", self.space.folder, "Tables (*.csv *.txt)")
+        path = dialogs.open_path(
+            self, "Import atoms", self.workspace.folder, "Tables (*.csv *.txt)"
+        )
         if path:
             self._import(io.read_atoms(path, self.session.series))
 
     def _import_layer(self) -> None:
         self._check_frame()
-        display, layer = self.space.display, self.space.viewer.layers[self.points.currentData()]
+        display, layer = (
+            self.workspace.display,
+            self.workspace.viewer.layers[self.points.currentData()],
+        )
         pixels = np.array([display.layers.to_pixel(layer.data_to_world(p)) for p in layer.data])
         self._import(Atoms(display.view.to_sample(pixels.reshape(-1, 2))))
         layer.visible = False
 
     def _import(self, atoms: Atoms) -> None:
         self.session.import_atoms(atoms, instead=self.instead.currentData())
-        self.space.say(f"Imported {len(atoms)} atoms.")
+        self.workspace.say(f"Imported {len(atoms)} atoms.")

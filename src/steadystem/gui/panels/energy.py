@@ -11,8 +11,8 @@ from qtpy.QtCore import QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
+from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.panels.plot import Plot
-from steadystem.gui.workspace import Workspace
 from steadystem.plots.fitting import draw_energy
 from steadystem.plots.theme import LIGHT
 
@@ -61,8 +61,8 @@ class _Curves(QWidget):
 class EnergyPlot(Plot):
     """Saved, it is the figure that `draw_energy` makes."""
 
-    def __init__(self, space: Workspace) -> None:
-        super().__init__(space, "Excess energy", _TIP, 130, _Curves())
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace, "Excess energy", _TIP, 130, _Curves())
 
     def follow(self, energies: Sequence[tuple[str, float]]) -> None:
         """Show the (stage, energy) of each step so far."""

@@ -9,15 +9,15 @@ from qtpy.QtWidgets import QLineEdit, QTabWidget, QVBoxLayout, QWidget
 
 from steadystem import io, pipeline
 from steadystem.errors import InputError
-from steadystem.gui import actions, dialogs
-from steadystem.gui.atom_layer import ATOMS
-from steadystem.gui.marks import ARROWS, LINE, arrow_magnification
+from steadystem.gui.control import actions, dialogs
+from steadystem.gui.layers.atoms import ATOMS
+from steadystem.gui.layers.marks import ARROWS, LINE, arrow_magnification
+from steadystem.gui.layers.pictures import CHANNEL, FRAMES, PICTURES, fitted_field, wheel_scale
+from steadystem.gui.layers.sources import session_of
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Fold, Note, parse_number
 from steadystem.gui.panels.plot import Plot
-from steadystem.gui.pictures import CHANNEL, FRAMES, PICTURES, fitted_field, wheel_scale
-from steadystem.gui.sources import session_of
-from steadystem.gui.viewpoint import Viewpoint
+from steadystem.gui.session.viewpoint import Viewpoint
 from steadystem.measurement.spectrum import motion_spectrum
 from steadystem.plots.motion import draw_row, draw_spectrum, draw_wheel
 
@@ -31,27 +31,33 @@ class InspectPanel(Panel):
     waiting = "Refine first. The displacement fields are shown here."
 
     def build(self) -> None:
-        space = self.space
+        workspace = self.workspace
         self.picture, self.about, self.stale = self.picture_choice(), Note(), self.stale_note()
-        self.wheel = Plot(space, "", "The colour of each displacement, with y down as shown.", 165)
+        self.wheel = Plot(
+            workspace, "", "The colour of each displacement, with y down as shown.", 165
+        )
         self.remove_shift = self.option_check(
             "Remove rigid shift", "Show only the distortion within each frame.", "remove_shift"
         )
         self.arrows = self.check(
-            "Arrows", "Draw the displacement as magnified arrows.",
-            lambda: space.display.has_mark(ARROWS), self._show_arrows,
-        )  # fmt: skip
+            "Arrows",
+            "Draw the displacement as magnified arrows.",
+            lambda: workspace.display.has_mark(ARROWS),
+            self._show_arrows,
+        )
         self.atoms = self.check(
-            "Atoms", "Mark the atoms on the picture.",
-            lambda: space.display.has_mark(ATOMS), lambda wanted: space.display.atoms.show(wanted),
-        )  # fmt: skip
+            "Atoms",
+            "Mark the atoms on the picture.",
+            lambda: workspace.display.has_mark(ATOMS),
+            lambda wanted: workspace.display.atoms.show(wanted),
+        )
         self.scale = QLineEdit()
         self.scale.setToolTip(tooltip("The displacement at which colours are strongest."))
         self.scale.editingFinished.connect(partial(self.act, self._rescale))
         self.readout = Note(_HOVER)
         self.readout.setMinimumHeight(3 * self.fontMetrics().lineSpacing())
-        space.pointer.hovered.connect(self._read_out)
-        space.pointer.clicked.connect(self._clicked)
+        workspace.pointer.hovered.connect(self._read_out)
+        workspace.pointer.clicked.connect(self._clicked)
         side = QWidget()
         options = QVBoxLayout(side)
         options.setContentsMargins(0, 0, 0, 0)
@@ -61,13 +67,16 @@ class InspectPanel(Panel):
         options.addWidget(self.readout)
 
         self.row = Plot(
-            space,
+            workspace,
             "Click a row of the image to plot it",
             "The displacement along one scan line.",
             150,
         )
         self.spectrum = Plot(
-            space, "Power spectrum of the motion", "Mains hum and vibration are sharp peaks.", 150
+            workspace,
+            "Power spectrum of the motion",
+            "Mains hum and vibration are sharp peaks.",
+            150,
         )
         self.tabs = QTabWidget()
         for plot, name in ((self.row, "Scan line"), (self.spectrum, "Spectrum")):
@@ -83,7 +92,7 @@ class InspectPanel(Panel):
         self._build_channel()
 
     def refresh(self) -> None:
-        session, display = self.session, self.space.display
+        session, display = self.session, self.workspace.display
         motion, options = session.result.estimate.motion, session.options
         self.about.say(PICTURES[display.picture].help if display.picture in PICTURES else "")
         scale, size = wheel_scale(session), session.series.pixel_size_nm
@@ -121,10 +130,10 @@ class InspectPanel(Panel):
         self.column.addWidget(self.other)
 
     def _like_the_series(self) -> list[Any]:
-        source = self.space.display.layers.source
+        source = self.workspace.display.layers.source
         return [
             layer
-            for layer in self.space.images
+            for layer in self.workspace.images
             if layer is not source and tuple(layer.data.shape) == tuple(source.data.shape)
         ]
 
@@ -132,7 +141,7 @@ class InspectPanel(Panel):
         session, name = self.session, self.channel.currentData()
         if name is None:
             paths = dialogs.open_paths(
-                self, "Other channel", self.space.folder, actions.SERIES_FILES
+                self, "Other channel", self.workspace.folder, actions.SERIES_FILES
             )
             if not paths:
                 return
@@ -140,7 +149,7 @@ class InspectPanel(Panel):
         elif self.channel.currentText().startswith("Detector"):
             read = partial(io.read_series, session.series.sources, detector=name)
         else:
-            read = partial(replace, session_of(self.space.viewer.layers[name]).series)
+            read = partial(replace, session_of(self.workspace.viewer.layers[name]).series)
 
         def correct(_: Any) -> tuple[str, np.ndarray]:
             series = read()
@@ -148,15 +157,15 @@ class InspectPanel(Panel):
 
         def done(channel: tuple[str, np.ndarray]) -> None:
             session.channel = channel
-            self.space.display.show(CHANNEL)
-            self.space.say(f"Corrected {channel[0]}. Export it under Save.")
+            self.workspace.display.show(CHANNEL)
+            self.workspace.say(f"Corrected {channel[0]}. Export it under Save.")
 
-        self.space.run("Correcting the other channel", correct, done)
+        self.workspace.run("Correcting the other channel", correct, done)
 
     def _show_arrows(self, wanted: bool) -> None:
         if wanted:
-            self.space.display.show(FRAMES)
-        self.space.display.set_mark(ARROWS, wanted)
+            self.workspace.display.show(FRAMES)
+        self.workspace.display.set_mark(ARROWS, wanted)
 
     def _rescale(self) -> None:
         self.scale.setModified(False)
@@ -169,7 +178,7 @@ class InspectPanel(Panel):
         """The pixel of the current frame that lies at, or saw, a point of the picture."""
         if not self.isVisible() or self.session is None or self.session.result is None:
             return None
-        display, motion = self.space.display, self.session.result.estimate.motion
+        display, motion = self.workspace.display, self.session.result.estimate.motion
         if not display.as_recorded:
             point = Viewpoint(motion, display.frame).to_screen(point[None])[0]
         y, x = np.round(point).astype(int).tolist()
@@ -179,7 +188,7 @@ class InspectPanel(Panel):
         if (pixel := self._frame_pixel(point)) is None:
             self.readout.say(_HOVER)
             return
-        session, frame = self.session, self.space.display.frame
+        session, frame = self.session, self.workspace.display.frame
         size = session.series.pixel_size_nm
         field = _field(session.result.estimate.motion, frame, session.options.remove_shift)
         lines = [f"Frame {frame}, y {pixel[0]}, x {pixel[1]}"]
@@ -190,7 +199,7 @@ class InspectPanel(Panel):
 
     def _clicked(self, point: np.ndarray) -> None:
         if (pixel := self._frame_pixel(point)) is not None:
-            with self.space.reporting():
+            with self.workspace.reporting():
                 self.session.options.line = pixel[1 - self.session.result.estimate.motion.fast_axis]
-                self.space.display.set_mark(LINE, True)
+                self.workspace.display.set_mark(LINE, True)
                 self.tabs.setCurrentIndex(0)

@@ -10,9 +10,9 @@ from qtpy.QtCore import QSize, QTimer
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
 from steadystem import io
-from steadystem.gui import dialogs
+from steadystem.gui.control import dialogs
+from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.panels.base import tooltip
-from steadystem.gui.workspace import Workspace
 from steadystem.io.safety import protect_inputs
 from steadystem.plots.export import plot_bytes
 from steadystem.plots.theme import LIGHT, Theme
@@ -33,10 +33,10 @@ class Plot(QWidget):
     """One of the figures of `steadystem.plots`. Without a ``title`` it is only a legend."""
 
     def __init__(
-        self, space: Workspace, title: str, tip: str, height: int, canvas: Any = None
+        self, workspace: Workspace, title: str, tip: str, height: int, canvas: Any = None
     ) -> None:
         super().__init__()
-        self._space, self._title = space, title
+        self._workspace, self._title = workspace, title
         self._draw: Callable[..., Any] | None = None
         self._key: Any = None
         self._drawn: Any = None
@@ -60,7 +60,7 @@ class Plot(QWidget):
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._render)
-        space.viewer.events.theme.connect(self._schedule)
+        workspace.viewer.events.theme.connect(self._schedule)
         self.hide()
 
     def plot(self, key: Any, draw: Callable[..., Any] | None, delay_ms: int = 20) -> None:
@@ -77,10 +77,10 @@ class Plot(QWidget):
         self._timer.start(0)
 
     def _render(self) -> None:
-        state = (self._key, self._space.viewer.theme)
+        state = (self._key, self._workspace.viewer.theme)
         if self._draw is not None and self.isVisible() and state != self._drawn:
             self._drawn = state
-            colours = get_theme(self._space.viewer.theme)
+            colours = get_theme(self._workspace.viewer.theme)
             self._paint(self._draw, Theme(colours.background.as_hex(), colours.text.as_hex()))
 
     def _paint(self, draw: Callable[..., Any], theme: Theme) -> None:
@@ -88,14 +88,14 @@ class Plot(QWidget):
         self.canvas.draw_idle()
 
     def _save(self) -> None:
-        draw, space = self._draw, self._space
+        draw, workspace = self._draw, self._workspace
         name = self._title.lower().replace(" ", "-")
-        path = dialogs.save_path(self, "Save the plot", space.folder / name, _FORMATS)
+        path = dialogs.save_path(self, "Save the plot", workspace.folder / name, _FORMATS)
         if path and draw is not None:
-            with space.reporting():
-                protect_inputs([path], space.session.series.sources)
+            with workspace.reporting():
+                protect_inputs([path], workspace.session.series.sources)
                 figure = Figure(_SAVED_INCHES)
                 content = plot_bytes(figure, draw(figure, theme=LIGHT), path.suffix)
                 with io.atomic(path) as draft:
                     draft.write_bytes(content)
-                space.say(f"Saved {path}")
+                workspace.say(f"Saved {path}")

@@ -9,11 +9,11 @@ from qtpy.QtWidgets import QLabel, QSpinBox
 
 from steadystem.batch.study import precision_study_steps
 from steadystem.errors import InputError
-from steadystem.gui.marks import PAIRS
+from steadystem.gui.layers.marks import PAIRS
+from steadystem.gui.layers.pictures import AVERAGE
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note
 from steadystem.gui.panels.plot import Plot
-from steadystem.gui.pictures import AVERAGE
 from steadystem.measurement.precision import Precision
 from steadystem.plots.precision import draw_distances, draw_study
 
@@ -29,7 +29,7 @@ class PrecisionPanel(Panel):
     waiting = "Refine first. The precision of the atom positions is measured here."
 
     def build(self) -> None:
-        space = self.space
+        workspace = self.workspace
         self._picked: list[int] | None = None
         self.stale = self.stale_note()
         self.cautions, self.study_notes = Note(), Note()
@@ -47,14 +47,17 @@ class PrecisionPanel(Panel):
             "Click two atoms", "Then click two equivalent atoms to add their direction.", self._pick
         )
         self.automatic = self.button(
-            "Automatic", "Find the lattice directions from the atoms.",
-            lambda: self._choose(vectors=None), lambda: self.session.options.vectors,
-        )  # fmt: skip
-        space.pointer.clicked.connect(self._clicked)
+            "Automatic",
+            "Find the lattice directions from the atoms.",
+            lambda: self._choose(vectors=None),
+            lambda: self.session.options.vectors,
+        )
+        workspace.pointer.clicked.connect(self._clicked)
         self.pairs = self.mark_check(
             "Pairs: blue short, red long",
-            "The colours end 2.5 standard deviations from each direction's mean distance.", PAIRS,
-        )  # fmt: skip
+            "The colours end 2.5 standard deviations from each direction's mean distance.",
+            PAIRS,
+        )
         self.direction = self.choice(
             "Whose pairs to draw.",
             lambda number: setattr(self.session.options, "direction", number),
@@ -62,17 +65,20 @@ class PrecisionPanel(Panel):
         self.figures = QLabel()
         self.figures.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.figures.setToolTip(tooltip(_ABOUT))
-        self.histograms = Plot(space, "Distances", "The CSV file lists every pair.", 150)
+        self.histograms = Plot(workspace, "Distances", "The CSV file lists every pair.", 150)
         self.run = self.button(
             "Precision against frame count",
             "Fit separate groups of 1, 2, 4, … frames. It takes several times as long as the fit.",
-            self._start_study, lambda: not self.session.frames_missing,
-        )  # fmt: skip
+            self._start_study,
+            lambda: not self.session.frames_missing,
+        )
         self.study = Plot(
-            space, "Precision against frames",
+            workspace,
+            "Precision against frames",
             "Noise alone falls along the dashed line. Repeatability compares the same pair between "
-            "groups, so it leaves out the material's own disorder.", 190,
-        )  # fmt: skip
+            "groups, so it leaves out the material's own disorder.",
+            190,
+        )
         self.column.addWidget(self.stale)
         self.add("Columns", self.while_idle(self.kind), "Margin", self.while_idle(self.margin))
         self.add("Directions", self.automatic, self.pick)
@@ -122,16 +128,16 @@ class PrecisionPanel(Panel):
 
     def _pick(self) -> None:
         self._picked = []
-        self.space.display.show(AVERAGE)
-        self.space.pointer.release_tools()
-        self.space.say("Click an atom.")
+        self.workspace.display.show(AVERAGE)
+        self.workspace.pointer.release_tools()
+        self.workspace.say("Click an atom.")
 
     def _clicked(self, point: np.ndarray) -> None:
-        if self._picked is not None and self.isVisible() and not self.space.busy:
+        if self._picked is not None and self.isVisible() and not self.workspace.busy:
             self.act(self._take_atom, self._picked, point)
 
     def _take_atom(self, picked: list[int], point: np.ndarray) -> None:
-        atoms, display = self.session.result.atoms, self.space.display
+        atoms, display = self.session.result.atoms, self.workspace.display
         distances = np.hypot(*(atoms.positions - display.view.to_sample(point[None])).T)
         row = int(np.argmin(distances))
         if distances[row] > 3 * self.session.result.atom_width or row in picked:
@@ -139,27 +145,32 @@ class PrecisionPanel(Panel):
         picked.append(row)
         if len(picked) == 1:
             display.atoms.select([atoms.ids[row]])
-            self.space.say("Now click its equivalent neighbour.")
+            self.workspace.say("Now click its equivalent neighbour.")
             return
         vector = tuple((atoms.positions[row] - atoms.positions[picked[0]]).tolist())
         vectors = (*(self.session.options.vectors or ())[-2:], vector)
         self._choose(vectors=vectors, direction=len(vectors) - 1)
         display.atoms.select([])
         display.set_mark(PAIRS, True)
-        self.space.say(f"Added the direction dy {vector[0]:.1f} px, dx {vector[1]:.1f} px.")
+        self.workspace.say(f"Added the direction dy {vector[0]:.1f} px, dx {vector[1]:.1f} px.")
 
     def _start_study(self) -> None:
         session, options = self.session, self.session.options
         steps = partial(
-            precision_study_steps, session.series, session.result.settings, session.result,
-            vectors=options.vectors, kind=options.kind, margin=options.margin,
-        )  # fmt: skip
+            precision_study_steps,
+            session.series,
+            session.result.settings,
+            session.result,
+            vectors=options.vectors,
+            kind=options.kind,
+            margin=options.margin,
+        )
 
         def done(study: Any) -> None:
             session.study = study
             self.reveal(self.study)
 
-        self.space.run("The precision study", lambda stop: steps(stop=stop), done)
+        self.workspace.run("The precision study", lambda stop: steps(stop=stop), done)
 
 
 def _table(measured: Precision) -> str:

@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 from qtpy.QtWidgets import QSpinBox, QVBoxLayout, QWidget
 
-from steadystem.gui import PLUGIN, actions
-from steadystem.gui.marks import ERROR_BARS, error_magnification
+from steadystem.gui import PLUGIN
+from steadystem.gui.control import actions
+from steadystem.gui.layers.marks import ERROR_BARS, error_magnification
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Fold, Note
 from steadystem.gui.panels.energy import EnergyPlot
@@ -20,17 +21,19 @@ class RefinePanel(Panel):
 
     def build(self) -> None:
         self.run = self.button(
-            "Refine", "Fit the atoms as they stand, and every pixel's displacement.",
-            lambda: actions.refine(self.space),
-        )  # fmt: skip
+            "Refine",
+            "Fit the atoms as they stand, and every pixel's displacement.",
+            lambda: actions.refine(self.workspace),
+        )
         self.stale, self.verdict, self.warnings = self.stale_note(), Note(), Note()
         self.facts, self.motion = Note(), Note()
-        self.energy = EnergyPlot(self.space)
-        self.space.runner.progressed.connect(self._plot_energy)
+        self.energy = EnergyPlot(self.workspace)
+        self.workspace.runner.progressed.connect(self._plot_energy)
         self.error_bars = self.mark_check(
-            "Error bars, magnified", "Crosses of ± one standard deviation of each position.",
+            "Error bars, magnified",
+            "Crosses of ± one standard deviation of each position.",
             ERROR_BARS,
-        )  # fmt: skip
+        )
         self.magnification = QSpinBox()
         self.magnification.setRange(1, 1000)
         self.magnification.setSuffix(" ×")
@@ -60,7 +63,9 @@ class RefinePanel(Panel):
         first = "Refine" if session.basis else "Detect and refine"
         self.run.setText("Refine again" if result else first)
         self._plot_energy()
-        self._outcome.setVisible(result is not None and self.space.runner.name != actions.REFINING)
+        self._outcome.setVisible(
+            result is not None and self.workspace.runner.name != actions.REFINING
+        )
         if result is None:
             return
         state = "Converged" if result.converged else "Not converged"
@@ -82,7 +87,7 @@ class RefinePanel(Panel):
         self.session.options.magnification = factor
 
     def _open_table(self) -> None:
-        dock, _ = self.space.viewer.window.add_plugin_dock_widget(PLUGIN, "Atom table")
+        dock, _ = self.workspace.viewer.window.add_plugin_dock_widget(PLUGIN, "Atom table")
         dock.setFloating(True)
         dock.resize(760, 380)
         dock.show()

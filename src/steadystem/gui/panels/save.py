@@ -9,11 +9,11 @@ from typing import Any
 from qtpy.QtWidgets import QApplication
 
 from steadystem import io
-from steadystem.gui import dialogs
+from steadystem.gui.control import dialogs
+from steadystem.gui.layers.pictures import AVERAGE, FRAMES, PICTURES
 from steadystem.gui.panels.base import Panel
 from steadystem.gui.panels.controls import Note
-from steadystem.gui.pictures import AVERAGE, FRAMES, PICTURES
-from steadystem.gui.script import python_script
+from steadystem.gui.session.script import python_script
 from steadystem.io.safety import protect_inputs
 from steadystem.plots.report import report_figure
 
@@ -33,22 +33,28 @@ class SavePanel(Panel):
             self._save,
         )
         self.export_all = self.button(
-            "Export everything to a folder…", f"Write {', '.join(io.OUTPUTS)}.", self._export_all,
+            "Export everything to a folder…",
+            f"Write {', '.join(io.OUTPUTS)}.",
+            self._export_all,
             complete,
-        )  # fmt: skip
+        )
         self.export_atoms = self.button(
-            "Atoms as CSV…", "The atoms as they stand, with error bars where they are refined.",
-            self._export_atoms, lambda: self.session.history,
-        )  # fmt: skip
+            "Atoms as CSV…",
+            "The atoms as they stand, with error bars where they are refined.",
+            self._export_atoms,
+            lambda: self.session.history,
+        )
         self.export_report = self.button(
             "Report…", "One page to judge the fit by.", self._export_report, complete
         )
         self.image = self.choice("The image or stack to export.", bool)
         self.export_image = self.button(
-            "as TIFF…", "A calibrated TIFF that ImageJ reads. Displacements are in pixels, with "
-            "or without the rigid shift as under Inspect.", self._export_image,
+            "as TIFF…",
+            "A calibrated TIFF that ImageJ reads. Displacements are in pixels, with "
+            "or without the rigid shift as under Inspect.",
+            self._export_image,
             lambda: self.session.basis,
-        )  # fmt: skip
+        )
         self.copy = self.button(
             "Copy as Python", "Put a script that repeats this fit on the clipboard.", self._copy
         )
@@ -70,14 +76,14 @@ class SavePanel(Panel):
         self.add(self.save_settings, self.load_settings)
 
     def refresh(self) -> None:
-        names = [name for name in self.space.display.pictures if name != FRAMES]
+        names = [name for name in self.workspace.display.pictures if name != FRAMES]
         chosen = self.image.currentData()
         self.image.offer([(name, name) for name in names], chosen if chosen in names else AVERAGE)
 
     def _ask(self, what: str, kinds: dict[str, str]) -> Path | None:
         stem = re.sub(r"[^\w.-]+", "-", Path(self.session.series.name).stem).strip("-")
         name = f"{stem}-{what.lower().replace(' ', '-')}{next(iter(kinds))}"
-        return dialogs.save_path(self, f"Save the {what}", self.space.folder / name, kinds)
+        return dialogs.save_path(self, f"Save the {what}", self.workspace.folder / name, kinds)
 
     def _write(
         self, path: Path | None, write: Callable[[Path], object], then: Callable[[], object] = bool
@@ -88,10 +94,10 @@ class SavePanel(Panel):
 
         def done(_: object) -> None:
             then()
-            self.space.folder = path.parent
-            self.space.say(f"Saved {path}", "good")
+            self.workspace.folder = path.parent
+            self.workspace.say(f"Saved {path}", "good")
 
-        self.space.run("Saving", lambda _: write(path), done)
+        self.workspace.run("Saving", lambda _: write(path), done)
 
     def _current_enough(self) -> bool:
         """Whether the result is up to date, or the user wants it all the same."""
@@ -102,13 +108,13 @@ class SavePanel(Panel):
     def _save(self) -> None:
         path = self._ask("work", {".h5": "SteadySTEM work"})
         write = partial(io.save_work, work=self.session.to_work())
-        self._write(path, write, self.space.autosave.saved_elsewhere)
+        self._write(path, write, self.workspace.autosave.saved_elsewhere)
 
     def _export_all(self) -> None:
         series, result = self.session.series, self.session.result
         if not self._current_enough():
             return
-        if not (folder := dialogs.folder(self, "Export to a folder", self.space.folder)):
+        if not (folder := dialogs.folder(self, "Export to a folder", self.workspace.folder)):
             return
         taken = [name for name in io.OUTPUTS if Path(folder, name).exists()]
         question = f"{folder} already holds {', '.join(taken)}. Replace them?"
@@ -143,8 +149,8 @@ class SavePanel(Panel):
 
     def _copy(self) -> None:
         clipboard: Any = QApplication.clipboard()
-        clipboard.setText(python_script(self.session, self.space.display.layers.source.name))
-        self.space.say("The script is on the clipboard.", "good")
+        clipboard.setText(python_script(self.session, self.workspace.display.layers.source.name))
+        self.workspace.say("The script is on the clipboard.", "good")
 
     def _save_settings(self) -> None:
         write = partial(io.write_settings, settings=self.session.fit_settings)
@@ -152,8 +158,8 @@ class SavePanel(Panel):
 
     def _load_settings(self) -> None:
         path = dialogs.open_path(
-            self, "Load settings", self.space.folder, "Settings (*.toml *.json)"
+            self, "Load settings", self.workspace.folder, "Settings (*.toml *.json)"
         )
         if path:
             self.session.settings = io.read_settings(path)
-            self.space.say(f"Loaded the settings in {path}")
+            self.workspace.say(f"Loaded the settings in {path}")

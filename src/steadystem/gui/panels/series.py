@@ -9,14 +9,14 @@ from qtpy.QtWidgets import QLabel, QLineEdit
 
 from steadystem import io, pipeline
 from steadystem.errors import InputError
-from steadystem.gui import actions, dialogs
-from steadystem.gui.marks import REGION, outline
+from steadystem.gui.control import actions, dialogs
+from steadystem.gui.layers.marks import REGION, outline
+from steadystem.gui.layers.pictures import FRAMES
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note, parse_number
 from steadystem.gui.panels.plot import Plot
 from steadystem.gui.panels.settings_form import SettingsForm
-from steadystem.gui.pictures import FRAMES
-from steadystem.gui.session import Session
+from steadystem.gui.session.state import Session
 from steadystem.plots.fitting import draw_shifts
 from steadystem.plots.wheel import frame_shifts
 
@@ -31,20 +31,22 @@ class SeriesPanel(Panel):
     )
 
     def build(self) -> None:
-        space = self.space
+        workspace = self.workspace
         self.open = self.button(
-            "Open files…", "Open a stack, several frames, or saved work.",
-            lambda: actions.choose_files(space),
-        )  # fmt: skip
+            "Open files…",
+            "Open a stack, several frames, or saved work.",
+            lambda: actions.choose_files(workspace),
+        )
         self.open_folder = self.button(
-            "Open folder…", "Open the frames in a folder, in the order of their names.",
+            "Open folder…",
+            "Open the frames in a folder, in the order of their names.",
             self._open_folder,
-        )  # fmt: skip
+        )
         self.top.insertWidget(0, self.add(self.open, self.open_folder))
         self.layer = self.while_idle(self.choice("The Image layer to work on.", self._take_layer))
         self._layer_row = self.add("Layer", self.layer)
         self.top.insertWidget(1, self._layer_row)
-        space.changed.connect(self._list_layers)
+        workspace.changed.connect(self._list_layers)
         self._list_layers()
 
         self.facts, self.notes = Note(), Note()
@@ -64,30 +66,36 @@ class SeriesPanel(Panel):
         self.form.rows.insertRow(0, "Pixel size (nm)", self.pixel_size)
         self.form.rows.insertRow(0, self._detector_label, self.detector)
         self.draw_region = self.button(
-            "Draw region", "Then drag a rectangle on the image to fit only that part.",
+            "Draw region",
+            "Then drag a rectangle on the image to fit only that part.",
             self._start_region,
-        )  # fmt: skip
+        )
         self.whole = self.button(
-            "Whole frame", "Fit the whole frame again.", lambda: self._set(roi=None),
+            "Whole frame",
+            "Fit the whole frame again.",
+            lambda: self._set(roi=None),
             lambda: self.session.settings.roi,
-        )  # fmt: skip
+        )
         self.leave_out = self.button(
-            "Leave out frame", "Leave out the frame that the slider is on, or take it back.",
-            lambda: self.toggle_frame(space.display.frame),
+            "Leave out frame",
+            "Leave out the frame that the slider is on, or take it back.",
+            lambda: self.toggle_frame(workspace.display.frame),
             lambda: self.session.series.shape[0] > 1,
-        )  # fmt: skip
+        )
         self.shifts = Plot(
-            space, "Shifts and match",
+            workspace,
+            "Shifts and match",
             "How far each frame has moved, and how well it matches the others. Doubtful frames "
-            "are red. Click a frame to leave it out or take it back.", 200,
-        )  # fmt: skip
+            "are red. Click a frame to leave it out or take it back.",
+            200,
+        )
         self.shifts.canvas.mpl_connect("button_press_event", self._plot_clicked)
         self.verdict = Note()
         self._asked: Any = None
         self._answered = False
         self._complaint = ""
-        space.surveyor.failed.connect(self._survey_failed)
-        space.surveyor.changed.connect(space.changed)
+        workspace.surveyor.failed.connect(self._survey_failed)
+        workspace.surveyor.changed.connect(workspace.changed)
         for widget in (self.facts, self.notes, self.find_frames, self.form.basic):
             self.column.addWidget(widget)
         self.add(self.draw_region, self.whole, self.leave_out)
@@ -114,7 +122,7 @@ class SeriesPanel(Panel):
             self._size_shown = size
             self.pixel_size.setText(size)
         self.form.refresh()
-        back = self.space.display.frame in session.settings.leave_out
+        back = self.workspace.display.frame in session.settings.leave_out
         self.leave_out.setText("Take frame back" if back else "Leave out frame")
         self._survey()
         self._show_survey()
@@ -124,40 +132,42 @@ class SeriesPanel(Panel):
         if left_out >= set(range(self.session.series.shape[0])):
             raise InputError("At least one frame has to stay.")
         self._set(leave_out=tuple(sorted(left_out)))
-        self.space.display.frame = frame
-        self.space.display.show(FRAMES)
+        self.workspace.display.frame = frame
+        self.workspace.display.show(FRAMES)
 
     def _set(self, **changes: Any) -> None:
         self.session.settings = replace(self.session.settings, **changes)
 
     def _list_layers(self) -> None:
-        source: Any = self.space.display.layers.source if self.space.display else None
-        images = self.space.images
+        source: Any = self.workspace.display.layers.source if self.workspace.display else None
+        images = self.workspace.images
         current = getattr(source, "name", None) if source in images else None
         self.layer.offer([(layer.name, layer.name) for layer in images], current)
         self._layer_row.setVisible(bool(images))
 
     def _take_layer(self, name: str) -> None:
-        self.space.adopt(self.space.viewer.layers[name])
+        self.workspace.adopt(self.workspace.viewer.layers[name])
 
     def _open_folder(self) -> None:
-        if folder := dialogs.folder(self, "Open a folder of frames", self.space.folder):
-            actions.open_files(self.space, [folder])
+        if folder := dialogs.folder(self, "Open a folder of frames", self.workspace.folder):
+            actions.open_files(self.workspace, [folder])
 
     def _find(self) -> None:
-        paths = dialogs.open_paths(self, "Find the frames", self.space.folder, actions.SERIES_FILES)
+        paths = dialogs.open_paths(
+            self, "Find the frames", self.workspace.folder, actions.SERIES_FILES
+        )
         if paths:
-            actions.find_frames(self.space, paths)
+            actions.find_frames(self.workspace, paths)
 
     def _open_detector(self, name: str) -> None:
         session = self.session
         if name != session.series.detector:
             read = partial(io.read_series, session.series.sources, detector=name)
             size = session.series.pixel_size_nm
-            self.space.run(
+            self.workspace.run(
                 "Opening",
                 lambda _: Session(read(pixel_size_nm=size), session.settings),
-                self.space.open,
+                self.workspace.open,
             )
 
     def _calibrate(self) -> None:
@@ -168,53 +178,53 @@ class SeriesPanel(Panel):
         parts = text.lower().replace("nm", "").replace("×", ";").replace("x", ";").split(";")
         sides = [side for side in map(parse_number, parts) if side is not None]
         self.session.calibrate(sides or None)
-        self.space.display.layers.calibrate(self.session.series.pixel_size_nm)
-        self.space.display.look_at_all()
+        self.workspace.display.layers.calibrate(self.session.series.pixel_size_nm)
+        self.workspace.display.look_at_all()
 
     def _start_region(self) -> None:
-        display, session = self.space.display, self.session
+        display, session = self.workspace.display, self.session
         display.show(FRAMES)
         kept = np.setdiff1d(np.arange(session.series.shape[0]), session.settings.leave_out)
         display.frame = int(kept[0]) if kept.size else 0  # the region is one of the first frame
-        self.space.pointer.ask_box(partial(self._drag_region, session))
-        self.space.say("Drag a rectangle on the image.")
+        self.workspace.pointer.ask_box(partial(self._drag_region, session))
+        self.workspace.say("Drag a rectangle on the image.")
 
     def _drag_region(self, session: Any, corners: np.ndarray, finished: bool) -> None:
-        if session is not self.session or self.space.busy:
+        if session is not self.session or self.workspace.busy:
             return
         edges = np.clip(np.round(np.sort(corners, axis=0) + 0.5), 0, session.series.shape[1:])
-        layers = self.space.display.layers
+        layers = self.workspace.display.layers
         if not finished:
             style = {"edge_color": "yellow", "vector_style": "line"}
             layers.put(REGION, "vectors", outline(edges - 0.5), style)
             return
-        with self.space.reporting():
+        with self.workspace.reporting():
             layers.drop(REGION)
-            self.space.say("")
+            self.workspace.say("")
             if not np.ptp(edges, axis=0).all():
                 raise InputError("The rectangle is outside the image. Draw it again.")
             self._set(roi=tuple(edges.ravel()))
-            self.space.display.set_mark(REGION, True)
+            self.workspace.display.set_mark(REGION, True)
 
     def _plot_clicked(self, event: Any) -> None:
-        if event.xdata is not None and not self.space.busy:
+        if event.xdata is not None and not self.workspace.busy:
             last = self.session.series.shape[0] - 1
             self.act(self.toggle_frame, int(np.clip(round(event.xdata), 0, last)))
 
     def _survey(self) -> None:
         """Look at the frames in the background whenever the series' settings have changed."""
-        session, space = self.session, self.space
+        session, workspace = self.session, self.workspace
         key = (session, session.series_settings)
-        if key == self._asked and (self._answered or space.surveyor.name):
+        if key == self._asked and (self._answered or workspace.surveyor.name):
             return
         self._complaint, series = "", session.series
-        if space.busy or not self.isVisible():
+        if workspace.busy or not self.isVisible():
             return
         self._asked, self._answered = key, False
         if series.shape[0] > 1 and not session.frames_missing and not session.is_aligned:
             steps = partial(pipeline.survey_steps, series, session.series_settings)
-            space.surveyor.start(
-                "Comparing the frames", space.compiler.after(steps), self._surveyed
+            workspace.surveyor.start(
+                "Comparing the frames", workspace.compiler.after(steps), self._surveyed
             )
 
     def _surveyed(self, alignment: Any) -> None:
@@ -241,7 +251,7 @@ class SeriesPanel(Panel):
             notes = [f.text for f in seen.findings if f.text not in session.series.notes]
         if self._complaint:
             self.verdict.say(self._complaint, "error")
-        elif self.space.surveyor.name:
+        elif self.workspace.surveyor.name:
             self.verdict.say("Comparing the frames…")
         elif notes:
             self.verdict.say("\n".join(notes), "warning")

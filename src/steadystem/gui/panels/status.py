@@ -2,9 +2,9 @@
 
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
-from steadystem.gui import actions
+from steadystem.gui.control import actions
+from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.panels.controls import Note
-from steadystem.gui.workspace import Workspace
 
 _COMPILING = (
     "Preparing SteadySTEM for this computer, once after installing. It takes a minute or two; "
@@ -13,9 +13,9 @@ _COMPILING = (
 
 
 class StatusBar(QWidget):
-    def __init__(self, space: Workspace) -> None:
+    def __init__(self, workspace: Workspace) -> None:
         super().__init__()
-        self._space = space
+        self._workspace = workspace
         self.compiling, self.offer, self.message, self.stage = Note(), Note(), Note(), Note()
         self.progress = QProgressBar()
         self.cancel = _button("Cancel", "Stop. A refinement keeps its estimate so far.")
@@ -32,27 +32,27 @@ class StatusBar(QWidget):
         for part in (self.compiling, self.offer, self._answers, self.message, self.stage):
             layout.addWidget(part)
         layout.addWidget(self._running)
-        space.changed.connect(self._refresh)
-        space.runner.changed.connect(self._reset)
-        space.runner.progressed.connect(self._advance)
+        workspace.changed.connect(self._refresh)
+        workspace.runner.changed.connect(self._reset)
+        workspace.runner.progressed.connect(self._advance)
         self._reset()
 
     def _refresh(self) -> None:
-        space = self._space
-        offer = space.autosave.offer if space.autosave and not space.busy else None
-        self.compiling.say(_COMPILING if space.compiler.running else "")
+        workspace = self._workspace
+        offer = workspace.autosave.offer if workspace.autosave and not workspace.busy else None
+        self.compiling.say(_COMPILING if workspace.compiler.running else "")
         text = (
             offer and f"Unsaved hand edits ({offer.edits.hand_edits}) from {offer.when} were kept."
         )
         self.offer.say(text or "", "warning")
         self._answers.setVisible(offer is not None)
-        self.message.say(*space.message)
-        self._running.setVisible(space.busy)
+        self.message.say(*workspace.message)
+        self._running.setVisible(workspace.busy)
 
     def _reset(self) -> None:
         self.progress.setRange(0, 0)
         self.cancel.setEnabled(True)
-        self.stage.say(f"{self._space.runner.name}…" if self._space.busy else "")
+        self.stage.say(f"{self._workspace.runner.name}…" if self._workspace.busy else "")
         self._refresh()
 
     def _advance(self, states: list) -> None:
@@ -62,17 +62,17 @@ class StatusBar(QWidget):
             self.stage.say(f"{states[-1].stage}…")
 
     def _cancel(self) -> None:
-        self._space.runner.cancel()
+        self._workspace.runner.cancel()
         self.cancel.setEnabled(False)
         self.stage.say("Stopping…")
 
     def _restore(self) -> None:
-        with self._space.reporting():
-            actions.restore_edits(self._space)
+        with self._workspace.reporting():
+            actions.restore_edits(self._workspace)
 
     def _discard(self) -> None:
-        with self._space.reporting():
-            self._space.autosave.decline()
+        with self._workspace.reporting():
+            self._workspace.autosave.decline()
 
 
 def _button(text: str, tip: str) -> QPushButton:

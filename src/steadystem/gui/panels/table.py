@@ -81,7 +81,7 @@ class TablePanel(Panel):
 
     def refresh(self) -> None:
         session, atoms = self.session, self.session.atoms
-        if (layer := self.space.display.atoms.layer) not in (None, self._layer):
+        if (layer := self.workspace.display.atoms.layer) not in (None, self._layer):
             self._layer = layer
             layer.selected_data.events.items_changed.connect(self._measure)
         if session.edits is self._listed:
@@ -106,13 +106,13 @@ class TablePanel(Panel):
     def _rows_selected(self) -> None:
         rows = [index.row() for index in self.view.selectionModel().selectedRows()]
         atoms = self.session.atoms[self.model.order[rows]]
-        with self.space.reporting():
-            self.space.display.atoms.select(atoms.ids)
+        with self.workspace.reporting():
+            self.workspace.display.atoms.select(atoms.ids)
             if len(atoms) == 1:
-                self.space.display.look_at(atoms.positions[0])
+                self.workspace.display.look_at(atoms.positions[0])
 
     def _measure(self) -> None:
-        session, ids = self.session, self.space.display.atoms.selected
+        session, ids = self.session, self.workspace.display.atoms.selected
         if len(ids) != 2:
             self.distance.say(_HINT)
         elif session.result is None or session.stale_result:

@@ -1,7 +1,7 @@
 """A Python script that repeats what was done by clicking."""
 
 from steadystem import __version__, io
-from steadystem.gui.session import Session
+from steadystem.gui.session.state import Session
 
 
 def python_script(session: Session, layer_name: str) -> str:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
-from steadystem.gui.atom_layer import AtomLayer
-from steadystem.gui.layers import Layers
-from steadystem.gui.marks import MARKS, REGION, SUGGESTED
-from steadystem.gui.pictures import FRAMES, PICTURES
-from steadystem.gui.session import Session
-from steadystem.gui.viewpoint import Viewpoint
+from steadystem.gui.layers.atoms import AtomLayer
+from steadystem.gui.layers.group import Layers
+from steadystem.gui.layers.marks import MARKS, REGION, SUGGESTED
+from steadystem.gui.layers.pictures import FRAMES, PICTURES
+from steadystem.gui.session.state import Session
+from steadystem.gui.session.viewpoint import Viewpoint
 
 _CLOSE_UP = 40  # atom widths across the canvas
 

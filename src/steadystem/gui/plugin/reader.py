@@ -6,8 +6,8 @@ from pathlib import Path
 
 from steadystem import io
 from steadystem.gui import PLUGIN
-from steadystem.gui.session import Session
-from steadystem.gui.sources import PREVIEW, LayerData, calibration, frames_layer
+from steadystem.gui.layers.sources import PREVIEW, LayerData, calibration, frames_layer
+from steadystem.gui.session.state import Session
 
 Paths = Sequence[str | PathLike[str]]
 

@@ -8,8 +8,8 @@ from platformdirs import user_state_path
 
 from steadystem import io
 from steadystem.errors import InputError
-from steadystem.gui.edits import AtomList
-from steadystem.gui.session import Session
+from steadystem.gui.session.edits import AtomList
+from steadystem.gui.session.state import Session
 from steadystem.io.work import fingerprint
 from steadystem.model.settings import Settings
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Layer
 
-from steadystem.gui.sources import calibration
+from steadystem.gui.layers.sources import calibration
 
 _OWN = "steadystem layer"
 _STALE = " (stale)"

@@ -7,7 +7,7 @@ import dask.array
 import numpy as np
 
 from steadystem.errors import InputError
-from steadystem.gui.session import Session
+from steadystem.gui.session.state import Session
 from steadystem.model.series import Series
 
 KEY = "steadystem"  # in the metadata of a layer that our reader or a sample made

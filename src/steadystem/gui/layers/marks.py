@@ -10,8 +10,8 @@ from matplotlib import colormaps
 from scipy.ndimage import uniform_filter
 
 from steadystem.errors import InputError
-from steadystem.gui.pictures import Built, fitted_field, wheel_scale
-from steadystem.gui.viewpoint import Viewpoint
+from steadystem.gui.layers.pictures import Built, fitted_field, wheel_scale
+from steadystem.gui.session.viewpoint import Viewpoint
 
 REGION, SUGGESTED, ERROR_BARS = "Region of interest", "Suggested atoms", "Error bars"
 ARROWS, LINE, PAIRS = "Arrows", "Plotted line", "Pairs"

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from steadystem.gui.session import Session
-from steadystem.gui.sources import LayerData, frames_layer
+from steadystem.gui.layers.sources import LayerData, frames_layer
+from steadystem.gui.session.state import Session
 from steadystem.simulation.presets import simulate
 
 _PIXEL_SIZE_NM = (0.015, 0.015)  # that of the paper's GaN series

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from steadystem.model.coordinates import from_frame
 from steadystem.model.motion import Motion
 from steadystem.model.scan import rotation
 
@@ -27,24 +28,9 @@ class Viewpoint:
 
     def turned(self, vectors: np.ndarray) -> np.ndarray:
         """Directions in the sample, as they appear on screen."""
-        return vectors @ self._rotation()
+        return vectors @ rotation(0 if self.motion is None else self.motion.angles[self.frame])
 
     def to_sample(self, points: np.ndarray) -> np.ndarray:
-        guess = np.array(points, float)
         if self.motion is None or self.left_out or len(points) == 0:
-            return guess
-        for damping in (1, 1, 0.7, 0.7, 0.5, 0.5):
-            guess += damping * (points - self.to_screen(guess)) @ self._rotation().T
-        return guess
-
-    def _rotation(self) -> np.ndarray:
-        return rotation(0 if self.motion is None else self.motion.angles[self.frame])
-
-
-def carried(points: np.ndarray, old: Motion, new: Motion) -> np.ndarray:
-    """Points in the coordinates of one estimate, in those of another with a new first frame."""
-    shared = np.intersect1d(old.used, new.used)
-    same = old.used[0] == new.used[0] and np.array_equal(old.origins, new.origins)
-    if same or shared.size == 0:
-        return points
-    return Viewpoint(new, shared[0]).to_sample(Viewpoint(old, shared[0]).to_screen(points))
+            return np.array(points, float)
+        return from_frame(points, self.motion, self.frame)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from steadystem.gui.edits import match_rows
-from steadystem.gui.layers import Layers
-from steadystem.gui.session import Session
-from steadystem.gui.viewpoint import Viewpoint
+from steadystem.gui.layers.group import Layers
+from steadystem.gui.session.edits import match_rows
+from steadystem.gui.session.state import Session
+from steadystem.gui.session.viewpoint import Viewpoint
 from steadystem.model.atoms import Atoms
 
 ATOMS = "Atoms"

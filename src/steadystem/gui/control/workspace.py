@@ -11,15 +11,15 @@ from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer, Signal
 
 from steadystem import io
 from steadystem.errors import InputError, Stopped
-from steadystem.gui.autosave import Autosave
-from steadystem.gui.display import Display
-from steadystem.gui.jobs import Compiler, Runner, Task
-from steadystem.gui.layers import is_own
-from steadystem.gui.pictures import AVERAGE, FRAMES
-from steadystem.gui.pointer import Pointer
-from steadystem.gui.reader import read_session
-from steadystem.gui.session import Session
-from steadystem.gui.sources import PREVIEW, frames_layer, opened_session, session_of
+from steadystem.gui.control.jobs import Compiler, Runner, Task
+from steadystem.gui.layers.display import Display
+from steadystem.gui.layers.group import is_own
+from steadystem.gui.layers.pictures import AVERAGE, FRAMES
+from steadystem.gui.layers.pointer import Pointer
+from steadystem.gui.layers.sources import PREVIEW, frames_layer, opened_session, session_of
+from steadystem.gui.plugin.reader import read_session
+from steadystem.gui.session.autosave import Autosave
+from steadystem.gui.session.state import Session
 
 REFINING = "Refining"
 _AUTOSAVE_MS = 1000

@@ -9,8 +9,8 @@ import dask.array
 import numpy as np
 
 from steadystem.correct.images import corrected_frame, model_frame, model_image, residual_frame
-from steadystem.gui.session import Session
-from steadystem.gui.sources import grey_limits
+from steadystem.gui.layers.sources import grey_limits
+from steadystem.gui.session.state import Session
 from steadystem.model.motion import Motion
 from steadystem.plots.wheel import field_scale, field_to_rgb, shown_field
 
@@ -150,52 +150,74 @@ def _corrected(session: Any) -> Built:
 PICTURES = {
     AVERAGE: Picture(
         "The measured intensities, moved to where they were taken and averaged. No atom model.",
-        "basis", lambda s: (s.average, _grey(s)),
+        "basis",
+        lambda s: (s.average, _grey(s)),
     ),
     "Deconvolved measure": Picture(
         "The average with each column shrunk to a point: what the detection sees.",
-        "detection", _measure,
+        "detection",
+        _measure,
     ),
     "Initial model": Picture(
         "The detected columns drawn as Gaussians, before any refinement.",
-        "detection", _model("detection"),
+        "detection",
+        _model("detection"),
     ),
     WHEEL: Picture(
         "Each pixel's displacement: the hue is its direction, the strength of colour its length.",
-        "result", _wheel, as_recorded=True, of_field=True,
+        "result",
+        _wheel,
+        as_recorded=True,
+        of_field=True,
     ),
     "Displacement dy": Picture(
         "Vertical displacement in px: red is down, blue is up.",
-        "result", _component(0), as_recorded=True, of_field=True,
+        "result",
+        _component(0),
+        as_recorded=True,
+        of_field=True,
     ),
     "Displacement dx": Picture(
         "Horizontal displacement in px: red is right, blue is left.",
-        "result", _component(1), as_recorded=True, of_field=True,
+        "result",
+        _component(1),
+        as_recorded=True,
+        of_field=True,
     ),
     "Denoised model": Picture(
         "The fitted columns and background, without noise or distortion.",
-        "result", _model("result"),
+        "result",
+        _model("result"),
     ),
     "Model per frame": Picture(
         "The model warped to each frame. It should look like the frame without its noise.",
-        "result", _warped, as_recorded=True,
+        "result",
+        _warped,
+        as_recorded=True,
     ),
     "Residuals": Picture(
         "Each frame minus its model, in standard deviations of the noise (colours end at ±4). "
         "A good fit leaves plain noise.",
-        "result", _residuals, as_recorded=True, needs_frames=True,
+        "result",
+        _residuals,
+        as_recorded=True,
+        needs_frames=True,
     ),
     "Mean residual": Picture(
         "The corrected average minus the model, in standard deviations of its noise (colours "
         "end at ±4). A missed atom is a round spot.",
-        "result", lambda s: (s.result.mean_residual, _signed(4)),
+        "result",
+        lambda s: (s.result.mean_residual, _signed(4)),
     ),
     "Corrected frames": Picture(
         "Each frame with its pixels moved to where they were really taken.",
-        "result", _corrected, needs_frames=True,
+        "result",
+        _corrected,
+        needs_frames=True,
     ),
     CHANNEL: Picture(
         "Another detector's frames, corrected with the fitted displacements and averaged.",
-        "channel", lambda s: (s.channel[1], {"contrast_limits": grey_limits(s.channel[1])}),
+        "channel",
+        lambda s: (s.channel[1], {"contrast_limits": grey_limits(s.channel[1])}),
     ),
-}  # fmt: skip
+}

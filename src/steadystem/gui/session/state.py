@@ -11,11 +11,11 @@ from steadystem import io
 from steadystem.align import Alignment
 from steadystem.detect import snap
 from steadystem.errors import InputError
-from steadystem.gui.edits import AtomList, History, doubts
-from steadystem.gui.viewpoint import carried
+from steadystem.gui.session.edits import AtomList, History, doubts
 from steadystem.measurement.groups import Study
 from steadystem.measurement.precision import MARGIN, Precision, precision
 from steadystem.model.atoms import Atoms
+from steadystem.model.coordinates import carried
 from steadystem.model.result import Detection, Result
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
@@ -151,12 +151,12 @@ class Session:
         """Take a refinement of `atoms`, and return those that it left out as out of view."""
         assert self.history and self.basis
         before = self.history.current
-        others = carried(before.pool.positions, self.basis.estimate.motion, result.estimate.motion)
-        after = before.fitted(result.atoms, others)
-        if others is before.pool.positions:
-            self.history.push("refinement", after)
-        else:
-            self.history = History(after)  # earlier states are in other coordinates
+        old, new = self.basis.estimate.motion, result.estimate.motion
+        others = before.pool.positions
+        if old.used[0] == new.used[0] and np.array_equal(old.origins, new.origins):
+            self.history.push("refinement", before.fitted(result.atoms, others))
+        else:  # aligned anew, so the earlier states are in other coordinates
+            self.history = History(before.fitted(result.atoms, carried(others, old, new)))
         as_detected = self.detection and not (self.stale_detection or before.hand_edits)
         self.by_hand = not as_detected or any(result.atoms.status != "ok")  # `fit` drops those
         self.result = self.basis = result

@@ -1,0 +1,1 @@
+"""A session on napari's canvas: pictures, atoms, marks and the mouse."""

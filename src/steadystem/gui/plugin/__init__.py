@@ -1,0 +1,1 @@
+"""What napari.yaml offers besides the panels: the reader, the writers and the samples."""
