@@ -17,14 +17,17 @@ _HOMES = {
     "Series": "model.series:Series",
     "Settings": "model.settings:Settings",
     "apply_fields": "pipeline:apply_fields",
+    "corrected_series": "pipeline.applying:corrected_series",
     "fit": "pipeline:fit",
     "load": "io:load_result",
     "precision": "measurement.precision:precision",
     "precision_study": "batch.study:precision_study",
     "read": "io:read_series",
     "read_atoms": "io:read_atoms",
+    "read_spectra": "io.spectra:read_spectra",
     "save": "io:save_result",
     "simulate": "simulation.presets:simulate",
+    "write_corrected": "pipeline.applying:write_corrected",
     "write_outputs": "io:write_outputs",
 }
 __all__ = sorted(_HOMES)

@@ -1,13 +1,23 @@
 """Images made from an estimate, all (H, W) and in the input's units unless they say otherwise."""
 
+from threading import Lock
+from typing import TYPE_CHECKING, Any
+from uuid import uuid4
+
 import numpy as np
 
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
+from steadystem.model.resampling import accumulate, average
 from steadystem.model.result import Estimate
 from steadystem.model.scan import pixel_grid
 from steadystem.model.series import Series
 from steadystem.numerics.parallel import Workers
+
+if TYPE_CHECKING:
+    from dask.array import Array
+
+_FEW_LEVELS = 32  # of grey: a detector's image has more, even in 8 bits, and a map of counts fewer
 
 
 def model_image(estimate: Estimate) -> np.ndarray:
@@ -34,11 +44,52 @@ def residual_frame(series: Series, estimate: Estimate, frame: int) -> np.ndarray
 
 def corrected_frame(series: Series, estimate: Estimate, frame: int) -> np.ndarray:
     """A frame's pixels, moved to where they were taken; NaN where there are none."""
-    if frame not in estimate.motion.used:
-        return np.full(estimate.motion.shape, np.nan)
-    return Frames(series, np.array([frame])).corrected(estimate.motion, Workers(1))
+    return _corrected(series, estimate.motion, frame, _is_counted(series, frame))
+
+
+def corrected_stack(series: Series, motion: Motion, as_recorded: bool = False) -> "Array":
+    """(K, H, W) every corrected frame, lazily. See `mean_as_recorded` for ``as_recorded``."""
+    import dask.array  # slow to import
+
+    as_recorded = as_recorded or _is_counted(series, motion.used[len(motion.used) // 2])
+    reading = Lock()  # readers of lazy files are not made for threads
+
+    def block(block_id: tuple[int, ...]) -> np.ndarray:
+        with reading:
+            return _corrected(series, motion, block_id[0], as_recorded)[None]
+
+    chunks = ((1,) * series.shape[0], *((side,) for side in motion.shape))
+    name = f"corrected-{uuid4().hex}"  # or Dask hashes the frames for a name
+    return dask.array.map_blocks(block, name=name, chunks=chunks, meta=np.empty((0, 0, 0)))
 
 
 def corrected_average(series: Series, motion: Motion) -> np.ndarray:
     """The mean of the corrected frames."""
+    if _is_counted(series, motion.used[len(motion.used) // 2]):
+        return mean_as_recorded(series, motion)
     return Frames(series, motion.used).corrected(motion, Workers(1))
+
+
+def mean_as_recorded(series: Series, motion: Motion, frames: Any = None) -> np.ndarray:
+    """The mean of some or all corrected frames, with no pixel taken for padding or a hot one."""
+
+    def window(frame: int) -> np.ndarray:
+        return np.ascontiguousarray(series.frame(frame)[motion.window(frame)], np.float32)
+
+    numbers = motion.used if frames is None else np.array(frames)
+    return average(*accumulate(window, numbers, motion, (0, 0), motion.shape, Workers(1)))
+
+
+def _corrected(series: Series, motion: Motion, frame: int, as_recorded: bool) -> np.ndarray:
+    if frame not in motion.used:
+        return np.full(motion.shape, np.nan)
+    if as_recorded:
+        return mean_as_recorded(series, motion, [frame])
+    return Frames(series, np.array([frame])).corrected(motion, Workers(1))
+
+
+def _is_counted(series: Series, frame: int) -> bool:
+    """Whether a frame holds few counts, so that its flat areas and its lone peaks are real."""
+    pixels = series.frame(frame)
+    levels, numbers = np.unique(pixels[np.isfinite(pixels)], return_counts=True)
+    return len(levels) < _FEW_LEVELS or numbers[0] > numbers.sum() / 2

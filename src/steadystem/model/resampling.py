@@ -12,6 +12,9 @@ from steadystem.model.scan import pixel_grid
 from steadystem.numerics.filters import blurred, highest
 from steadystem.numerics.parallel import Workers
 
+LEAST_COUNT = 0.25  # of a measured pixel: what the nearest of its four neighbours always receives
+GAP_WIDTH, GAP_REACH = 1.2, 4  # px, and widths: the Gaussian that bridges a few skipped lines
+
 
 @njit(cache=True, nogil=True)
 def deposit(
@@ -67,15 +70,21 @@ def accumulate(
 
 def average(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The mean. Gaps between jittered lines take their neighbours' mean; others are NaN."""
-    gaps = counts < 0.25
-    image = sums / np.maximum(counts, 0.25)
-    if gaps.any():
-        near, covered = (blurred(a, 1.2, 4) for a in (sums, counts))
-        enclosed = highest(-highest(np.pad(~gaps, 4), 4), 4)[4:-4, 4:-4] < 0
-        fill = gaps & enclosed & (covered > 1e-4)
-        image[gaps] = np.nan
-        image[fill] = near[fill] / covered[fill]
+    image = sums / np.where(counts < LEAST_COUNT, np.nan, counts).astype(counts.dtype)
+    fill = fillable_gaps(counts)
+    if fill.any():
+        near, covered = (blurred(a, GAP_WIDTH, GAP_REACH)[fill] for a in (sums, counts))
+        image[fill] = near / covered
     return image
+
+
+def fillable_gaps(counts: np.ndarray) -> np.ndarray:
+    """The pixels that received next to nothing, but lie between others that did."""
+    gaps = counts < LEAST_COUNT
+    if not gaps.any():
+        return gaps
+    enclosed = highest(-highest(np.pad(~gaps, 4), 4), 4)[4:-4, 4:-4] < 0
+    return gaps & enclosed & (blurred(counts, GAP_WIDTH, GAP_REACH) > 1e-4)
 
 
 def footprints(motion: Motion) -> np.ndarray:

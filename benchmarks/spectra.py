@@ -1,0 +1,63 @@
+"""Time, peak memory and counts kept for a series of 20 × 256² × 2048 spectra.
+
+python benchmarks/spectra.py FOLDER writes 2.7 GB there, and runs each route in its own process.
+"""
+
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import dask.array
+import h5py
+import numpy as np
+
+import steadystem
+
+SHAPE = (20, 256, 256, 2048)
+EVENTS = 200_000  # X-rays in each scan
+
+
+def prepare(folder: Path) -> None:
+    """A fit, and sparse counts that follow its frames' intensity."""
+    series = steadystem.simulate(frames=SHAPE[0], shape=SHAPE[1], vacancies=0.03).series
+    steadystem.save(folder / "result.h5", None, steadystem.fit(series, threads=1), overwrite=True)
+    rng, header = np.random.default_rng(0), {"descr": "|u1", "fortran_order": False, "shape": SHAPE}
+    with open(folder / "counts.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for frame in series.frames.astype(float):
+            scan = np.zeros((frame.size, SHAPE[3]), np.uint8)
+            pixels = rng.choice(frame.size, EVENTS, p=frame.ravel() / frame.sum())
+            np.add.at(scan, (pixels, rng.integers(SHAPE[3], size=EVENTS)), 1)
+            scan.tofile(file)
+
+
+def in_memory(folder: Path) -> float:
+    cube = steadystem.apply_fields(steadystem.load(folder), folder / "counts.npy")
+    return np.nanmean(cube.sum(-1))
+
+
+def to_file(folder: Path) -> float:
+    result, path = steadystem.load(folder), folder / "corrected.hspy"
+    steadystem.write_corrected(path, result, folder / "counts.npy", overwrite=True)
+    with h5py.File(path) as file:
+        (group,) = file["Experiments"].values()
+        sums = dask.array.from_array(group["data"], (16, -1, -1)).sum(-1).compute()
+    return sums[np.isfinite(result.corrected)].mean()
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    if len(sys.argv) == 2:
+        folder.mkdir(parents=True, exist_ok=True)
+        for route in ("prepare", "in_memory", "to_file"):
+            subprocess.run([sys.executable, __file__, folder, route], check=True)
+    else:
+        began = time.process_time()
+        mean = globals()[sys.argv[2]](folder)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # KiB on Linux
+        if mean is not None:
+            kept = mean * SHAPE[1] * SHAPE[2] / EVENTS
+            seconds = time.process_time() - began
+            print(f"{sys.argv[2]}: {seconds:.0f} CPU s, {peak:.2f} GiB, {kept:.2%} of the counts")
