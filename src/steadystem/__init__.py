@@ -7,7 +7,11 @@ use, so that the command's help and napari's plugin discovery import nothing hea
 from importlib import import_module
 from typing import Any
 
+from steadystem.writable import choose_kernel_cache
+
 __version__ = "0.1.0"
+
+choose_kernel_cache()  # before any kernel is defined
 
 _HOMES = {
     "Atoms": "model.atoms:Atoms",

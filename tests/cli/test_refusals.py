@@ -5,7 +5,7 @@ import re
 import struct
 import subprocess
 import sys
-import tempfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -215,7 +215,7 @@ def test_an_output_folder_without_permission(refusal, good, monkeypatch):
     def denied(*_, **__):  # modes do not stop root, whom containers run tests as
         raise PermissionError(errno.EACCES, "Permission denied")
 
-    monkeypatch.setattr(tempfile, "mkdtemp", denied)
+    monkeypatch.setattr(Path, "mkdir", denied)
     assert "Permission denied" in refusal(good)
 
 

@@ -12,7 +12,7 @@ def frames():
 
 def screened(frames, **settings):
     used, notes = usable_frames(Series(frames), Settings(**settings))
-    return used.tolist(), " ".join(notes)
+    return used.tolist(), " ".join(note.text for note in notes)
 
 
 def test_clean_frames_and_scattered_nan_pass_without_a_note(frames):
@@ -63,7 +63,8 @@ def test_the_only_frame_is_kept_with_a_note(frames):
 
 
 def test_a_pixel_size_too_coarse_for_atoms_is_pointed_out(frames):
-    assert "too coarse" in usable_frames(Series(frames, pixel_size_nm=12.5), Settings())[1][0]
+    (finding,) = usable_frames(Series(frames, pixel_size_nm=12.5), Settings())[1]
+    assert "too coarse" in finding.text and finding.level == "check"
 
 
 def test_a_copied_frame_is_pointed_out(frames):

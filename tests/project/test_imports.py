@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "src" / "steadystem"
 # A part may import those before it, and none beside it.
 LAYERS = [
+    "writable",
     "__init__", "errors", "numerics", "model", "sample", "simulation", "align detect", "refine",
     "correct", "checks measurement", "plots", "io", "pipeline", "batch", "gui", "cli", "__main__",
 ]  # fmt: skip

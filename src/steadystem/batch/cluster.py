@@ -1,13 +1,16 @@
 """Independent tasks on a dask.distributed cluster, handed back as they finish."""
 
 import logging
+import pickle
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from itertools import islice
 from typing import Any
 
+from steadystem import __version__
 from steadystem.errors import InputError, Stopped
 
 _CONNECT_SECONDS = 10
@@ -56,7 +59,7 @@ def completed(
     while True:
         room = 1 + 2 * _worker_threads(client) - len(running)
         for number, task in islice(queue, max(room, 0)):
-            running[client.submit(function, *task, pure=False)] = number
+            running[client.submit(_sealed(function, task), pure=False)] = number
         if not running:
             return
         time.sleep(_POLL_SECONDS)
@@ -68,6 +71,20 @@ def completed(
             except Exception as error:
                 outcome = error
             yield running.pop(future), outcome
+
+
+def _sealed(function: Callable[..., Any], task: tuple[Any, ...]) -> Callable[[], Any]:
+    """The call in a form that only the worker unpacks, so the scheduler needs no SteadySTEM."""
+    call, wanted = pickle.dumps((function, task)), __version__
+
+    def run() -> Any:  # a nested function travels as code, and not by its module's name
+        found = getattr(import_module("steadystem"), "__version__", None)
+        if found != wanted:
+            raise ImportError(f"it has version {found}", name="steadystem")
+        function, task = pickle.loads(call)
+        return function(*task)
+
+    return run
 
 
 def _worker_threads(client: Any) -> int:
@@ -83,7 +100,10 @@ def describe(error: Exception) -> str:
 
     if isinstance(error, KilledWorker | MemoryError):
         return (
-            "It ran out of memory, or its worker died every time. "
-            "Use fewer workers, fewer frames or a region of interest."
+            "It ran out of memory, or its worker died every time. On a cluster, start one worker "
+            "on each computer, with --memory-limit 0. Otherwise use fewer workers, fewer frames "
+            "or a region of interest."
         )
+    if isinstance(error, ImportError) and error.name == "steadystem":
+        return f"The worker needs SteadySTEM {__version__} ({error}). Install it there."
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

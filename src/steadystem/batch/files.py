@@ -36,7 +36,7 @@ _COLUMNS = (
         for n in (1, 2, 3)
         for name in (f"direction_{n}", f"precision_{n}_px", f"precision_{n}_pm")
     ),
-    "seconds", "warnings", "error", "source",
+    "seconds", "warnings", "error", "source", "verdict",
 )  # fmt: skip
 
 Row = dict[str, Any]
@@ -225,6 +225,7 @@ def _figures(result: Result) -> Row:
         "y_err_px": y_err,
         "x_err_px": x_err,
         "seconds": round(result.seconds, 2),
+        "verdict": result.verdict,
     }
     warnings = list(result.warnings)
     with suppress(InputError):  # not every specimen is a crystal

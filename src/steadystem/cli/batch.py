@@ -7,6 +7,7 @@ from typing import Any
 
 from steadystem.cli import options
 from steadystem.cli.terminal import BAD_INPUT, stop_on_interrupt, tell
+from steadystem.model.finding import CHECK, DO_NOT_USE
 
 
 def add_parser(subparsers: Any) -> None:
@@ -45,6 +46,8 @@ def run(args: argparse.Namespace) -> int:
                 tell(f"{fraction:4.0%} {row['series']}: failed. {row['error']}")
             elif not args.quiet:
                 caution = ", with warnings" if row["warnings"] else ""
+                if row.get("verdict") in (CHECK, DO_NOT_USE):
+                    caution += f" ({row['verdict']})"
                 tell(f"{fraction:4.0%} {row['series']}: {row['status']}{caution}")
     print(
         f"{counts['done']} fitted, {counts['skipped']} skipped as finished, "

@@ -4,6 +4,8 @@ import csv
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
 
 from steadystem.errors import InputError
 from steadystem.io.point_tables import PointTable, number, parse_table
@@ -14,6 +16,8 @@ from steadystem.model.atoms import Atoms
 from steadystem.model.series import Series
 
 _OUR_HEADER = ["id", "y", "x", "height"]
+_CORNER = 0.7  # of the frame: as far as lengths reach, since atoms need pixels under 0.7 Å
+_ENOUGH_POINTS = 8  # to tell from the image whether they lie on columns
 
 
 def read_atoms(path: PathLike, series: Series) -> Atoms:
@@ -94,13 +98,38 @@ def _check_could_be_pixels(positions: np.ndarray, series: Series) -> None:
         for unit in (1.0, 0.1):  # would they fill the frame as nanometres or as ångströms?
             extent = shape * series.pixel_size_nm / unit
             fills = np.all(reach < 1.02 * extent) and np.any(reach > 0.8 * extent)
-            suspect |= bool(fills and np.all(extent < 0.7 * shape))
+            suspect |= bool(fills and np.all(extent < _CORNER * shape))
+    if suspect or (len(positions) >= _ENOUGH_POINTS and np.all(reach < _CORNER * shape)):
+        on_columns = _are_on_columns(positions, series)
+        suspect = suspect if on_columns is None else not on_columns
     if suspect:
         raise InputError(
             f"read as pixels, its positions only reach y = {reach[0]:.4g}, x = {reach[1]:.4g} in "
             f"a {shape[0]}×{shape[1]} px frame, so they may be lengths. Name the unit in the "
-            "header: x_px and y_px, or x_nm and y_nm."
+            "header: x_px and y_px, x_nm and y_nm, or x_Å and y_Å."
         )
+
+
+def _are_on_columns(positions: np.ndarray, series: Series) -> bool | None:
+    """Whether the points are mostly peaks, or mostly dips, of the first frame; None if unclear."""
+    distinct = np.unique(positions, axis=0)
+    if len(distinct) < _ENOUGH_POINTS:
+        return None
+    frame = series.frame(0)
+    known = np.isfinite(frame)
+    if not known.any() or not np.ptp(frame[known]):
+        return None
+    spacing = np.median(KDTree(distinct).query(distinct, 4)[0][:, -1])  # past a dumbbell's partner
+    image = ndimage.gaussian_filter(np.where(known, frame, frame[known].mean()), spacing / 8)
+    turns = np.linspace(0, 2 * np.pi, 8, endpoint=False)
+    ring = 0.4 * spacing * np.column_stack([np.sin(turns), np.cos(turns)])
+    at, *around = (
+        ndimage.map_coordinates(image, (distinct + offset).T, order=1, mode="nearest")
+        for offset in ((0, 0), *ring)
+    )
+    contrast = at - np.mean(around, axis=0)
+    # At random places the contrast averages to nothing, give or take its standard error.
+    return bool(abs(contrast.mean()) > contrast.std() * max(0.5, 3 / np.sqrt(len(contrast))))
 
 
 def _check_inside(positions: np.ndarray, table: PointTable, series: Series) -> None:

@@ -12,17 +12,20 @@ import numpy as np
 
 from steadystem.errors import InputError
 from steadystem.io.channel import Channel, array_channel, finite, pixel_size, positive
+from steadystem.io.metadata import branch, nion_scan
 from steadystem.io.sources import emi_of, sers_of
 from steadystem.io.units import nanometres
 
 Signal = dict[str, Any]
 
 _LAZY_BYTES = 2**26
+_NO_LENGTH_NM = 1e12  # a kilometre; an uncalibrated .ser file has steps of one metre
 _VELOX = {"select_type": "images", "load_SI_image_stack": True}
 _PLUGINS: dict[str, tuple[str, dict[str, Any]]] = {
     ".dm3": ("digitalmicrograph", {}),
     ".dm4": ("digitalmicrograph", {}),
     ".emd": ("emd", _VELOX),
+    ".hdf5": ("hspy", {}),  # HyperSpy's former suffix
     ".hspy": ("hspy", {}),
     ".mrc": ("mrc", {"metadata_file": None}),
     ".ser": ("tia", {"lazy": False}),  # its lazy arrays read the whole file for each frame
@@ -55,7 +58,7 @@ def read_microscope(path: Path) -> list[Channel]:
             refusals.append(refusal)
     if not channels:
         raise refusals[0] if refusals else InputError(f"{path} holds spectra or nothing, no image.")
-    if len(channels) == 1 and path.suffix.lower() in (".dm3", ".dm4", ".hspy"):
+    if len(channels) == 1 and path.suffix.lower() in (".dm3", ".dm4", ".hspy", ".hdf5"):
         return [replace(channels[0], name=None)]  # the title is not a detector's name
     return channels
 
@@ -64,10 +67,13 @@ def _signals(path: Path) -> list[Signal]:
     plugin, options = _PLUGINS[path.suffix.lower()]
     if plugin == "mrc":
         _check_mrc_length(path)
+    elif plugin == "hspy":
+        _check_from_hyperspy(path)
     options = {"lazy": _stored_bytes(path) > _LAZY_BYTES} | options
     signals = import_module(f"rsciio.{plugin}").file_reader(str(path), **options)
     if plugin == "tia":
         _add_emi(path, signals[0])
+        _mark_diffraction(signals[0])
     return signals
 
 
@@ -78,6 +84,15 @@ def _stored_bytes(path: Path) -> int:
         with h5py.File(path, "r") as file:
             file.visititems(lambda _, node: sizes.append(getattr(node, "nbytes", 0)))
     return max(sizes[0], sum(sizes[1:]))
+
+
+def _check_from_hyperspy(path: Path) -> None:
+    with h5py.File(path, "r") as file:
+        if "Experiments" not in file:
+            raise InputError(
+                f"{path} is an HDF5 file, but HyperSpy did not write it. Save the frames as "
+                ".hspy, .tif or .npy."
+            )
 
 
 def _check_mrc_length(path: Path) -> None:
@@ -100,9 +115,19 @@ def _add_emi(ser: Path, signal: Signal) -> None:
         "dwell": rb"<DwellTimePath>([^<]*)",
         "frame": rb"<FrameTime>([^<]*)",
         "angle": rb"<Label>Stem rotation</Label><Value>([^<]*)",
+        "mode": rb"<Label>Mode</Label><Value>([^<]*)",
     }
     found = {name: re.search(pattern, content) for name, pattern in patterns.items()}
     signal["original_metadata"]["TIA"] = {name: hit[1] for name, hit in found.items() if hit}
+
+
+def _mark_diffraction(signal: Signal) -> None:
+    """A .ser file names no unit, so RosettaSciIO takes a pattern's steps in 1/m for metres."""
+    mode = signal["original_metadata"].get("TIA", {}).get("mode", b"")
+    in_diffraction = b"Diffraction" in mode and b"STEM" not in mode  # STEM is a diffraction mode
+    for axis in signal["axes"]:
+        if axis.get("units") == "nm" and (in_diffraction or axis["scale"] > _NO_LENGTH_NM):
+            axis["units"] = "1/nm"
 
 
 def _channel(path: Path, signal: Signal) -> Channel:
@@ -154,7 +179,7 @@ def _stack_axis(axes: list[dict[str, Any]]) -> int:
 
 def _scan_facts(original: Signal, height: int, width: int) -> dict[str, Any]:
     """Dwell and line time in seconds, and scan rotation in degrees."""
-    if scan := _find(original, "DigiScan"):
+    if scan := branch(original, "DigiScan"):
         dwell, flyback = positive(scan.get("Sample Time"), 1e-6), finite(scan.get("Flyback"), 1e-6)
         line = width * dwell + flyback if dwell and flyback is not None else None
         angle = finite(scan.get("Rotation"))
@@ -164,14 +189,8 @@ def _scan_facts(original: Signal, height: int, width: int) -> dict[str, Any]:
     elif scan := original.get("Scan"):
         dwell, line = positive(scan.get("DwellTime")), positive(scan.get("LineTime"))
         angle = finite(scan.get("ScanRotation"), 180 / math.pi)
+    elif facts := nion_scan(original):
+        return facts
     else:
         dwell, line, angle = positive(original.get("microscope", {}).get("dwell time")), None, None
     return {"dwell_time": dwell, "line_time": line, "angle": angle}
-
-
-def _find(tree: Signal, key: str) -> Signal | None:
-    """The first branch of this name, at any depth."""
-    for name, branch in tree.items():
-        if isinstance(branch, dict) and (found := branch if name == key else _find(branch, key)):
-            return found
-    return None

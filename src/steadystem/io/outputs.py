@@ -3,7 +3,8 @@
 import json
 import math
 import os
-import tempfile
+import secrets
+import shutil
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -15,12 +16,13 @@ import numpy as np
 from steadystem import __version__
 from steadystem.errors import InputError
 from steadystem.io.atom_lists import write_atoms
-from steadystem.io.safety import PathLike, atomic_together, protect_inputs
+from steadystem.io.safety import PathLike, atomic_together, check_replaceable, protect_inputs
 from steadystem.io.settings_files import given_settings
-from steadystem.io.tiff import write_tiff
+from steadystem.io.tiff_writing import write_tiff
 from steadystem.io.work import save_result
 from steadystem.model.result import Result
 from steadystem.model.series import Series
+from steadystem.writable import try_writing
 
 # summary.json takes its place last, so a folder that has it is complete.
 OUTPUTS = ("atoms.csv", "corrected.tif", "report.png", "result.h5", "summary.json")
@@ -37,22 +39,32 @@ def check_output_folder(
         )
         if not nearest.is_dir():
             raise InputError(f"Cannot write to {folder}: {nearest} is a file, not a folder.")
-        with tempfile.TemporaryDirectory(prefix=".", dir=nearest) as trial:
-            inner = Path(trial, *folder.absolute().relative_to(nearest.absolute()).parts[-1:])
-            inner.mkdir(exist_ok=True)
-            (inner / "trial").write_bytes(bytes(4096))
+        _try_making(folder, nearest)
         taken = [name for name in names if (folder / name).exists()]
         if taken and not overwrite:
             raise InputError(
                 f"{folder} already holds {', '.join(taken)}. Choose another folder, or "
                 "replace them with --overwrite (in Python, overwrite=True)."
             )
-        for name in taken:
-            os.close(os.open(folder / name, os.O_RDWR))
     except OSError as error:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror}. Choose another folder."
         ) from error
+    for name in taken:
+        check_replaceable(folder / name)
+
+
+def _try_making(folder: Path, nearest: Path) -> None:
+    """Try a folder of this name in the ``nearest`` that exists, and leave no trace."""
+    if folder.exists():
+        return try_writing(folder)
+    trial = nearest / f".trial-{secrets.token_hex(6)}"
+    trial.mkdir()
+    try:
+        (trial / folder.name).mkdir(exist_ok=True)
+        try_writing(trial / folder.name)
+    finally:
+        shutil.rmtree(trial, ignore_errors=True)
 
 
 def write_outputs(
@@ -122,6 +134,11 @@ def summary(series: Series, result: Result) -> dict[str, Any]:
                 "line_time_s": series.line_time,
             },
             "version": __version__,
+            "verdict": result.verdict,
+            "findings": [
+                {name: getattr(finding, name) for name in ("text", "level", "place", "frames")}
+                for finding in result.findings
+            ],
         }
     )
 

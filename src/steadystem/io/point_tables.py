@@ -73,6 +73,8 @@ def parse_table(text: str) -> PointTable:
             names = _names(line, separator)
             pair = _coordinates(names)
             if pair and not _is_title(lines[start + 1 :], separator, pair):
+                if line.startswith(("#", "%")):
+                    separator = _rows_separator(lines[start + 1 :], len(names), pair) or separator
                 rows = _rows(lines, start, separator, names)
                 return _with_unit_row(PointTable(names, *pair, rows))
     raise InputError(
@@ -84,6 +86,8 @@ def parse_table(text: str) -> PointTable:
 def number(cell: str) -> float:
     """A number with a decimal point or comma; NaN if it is none."""
     text = re.sub(r"^'|(?<=\d)[ '’](?=\d{3}\b)", "", cell.replace("−", "-"))
+    if text.endswith(","):  # a separator that the header does not have
+        return np.nan
     if _decimal_mark(text) == ",":
         text = text.replace(".", "").replace(",", ".")
     else:
@@ -148,6 +152,18 @@ def _is_title(below: list[str], separator: str, pair: tuple[Coordinate, Coordina
         if any(_coordinates(_names(line, other)) for other in _SEPARATORS):
             return True
     return False
+
+
+def _rows_separator(
+    below: list[str], count: int, pair: tuple[Coordinate, Coordinate]
+) -> str | None:
+    """A header in a comment is free text, so ``np.savetxt``'s need not be split like its rows."""
+    first = next((line for line in below if line.strip() and line.lstrip()[0] not in "#%"), "")
+    for separator in _SEPARATORS:
+        cells = _split(first, separator)
+        if len(cells) == count and all(np.isfinite(number(cells[c.index])) for c in pair):
+            return separator
+    return None
 
 
 def _rows(lines: list[str], start: int, separator: str, names: list[str]) -> dict[int, list[str]]:

@@ -3,12 +3,10 @@
 import logging
 import math
 import os
-import re
 import threading
 import uuid
-from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,8 @@ import numpy as np
 
 from steadystem.errors import InputError
 from steadystem.io.channel import Channel
+from steadystem.io.detectors import choose_detector
+from steadystem.io.grouping import Part, by_detector, without_named_sums, without_sums
 from steadystem.io.microscope import read_microscope
 from steadystem.io.plain import read_npy, read_png
 from steadystem.io.safety import PathLike, reading
@@ -26,21 +26,10 @@ from steadystem.model.series import Series
 
 _IN_MEMORY_BYTES = 256 * 2**20
 _READERS = {".tif": read_tiff, ".tiff": read_tiff, ".npy": read_npy, ".png": read_png}
-_PREFERRED = ("haadf", "maadf", "adf", "df")
-_DETECTOR_IN_NAME = re.compile(r"(?<![a-z])([hml]aadf|df[24]|a?[bd]f|idpc)(?![a-z])", re.I)
 
 # Their complaints about a damaged file would reach the terminal beside our refusal of it.
 for _library in ("tifffile", "rsciio"):
     logging.getLogger(_library).addHandler(logging.NullHandler())
-
-
-@dataclass(frozen=True)
-class _Part:
-    """One file's share of the series: which channel, and its header without the pixels."""
-
-    path: Path
-    index: int
-    header: Channel
 
 
 def read_series(
@@ -62,11 +51,12 @@ def read_series(
     except OSError as error:
         raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from error
     frames = _Frames()
-    offers = _offers(files, frames)
-    chosen = _choose_detector(files[0], list(offers), detector, notes)
-    parts = offers[chosen]
+    by_file = [frames.parts(path) for path in files]
+    offers = by_detector(without_named_sums(by_file, notes), frames.read)
+    chosen = choose_detector(files[0], list(offers), detector, notes)
+    _check_alike(offers[chosen])
+    parts = without_sums(offers[chosen], frames.read, notes)
     name = parts[0].path.name + (f" … {parts[-1].path.name}" if len(parts) > 1 else "")
-    _check_alike(parts)
     headers = [part.header for part in parts]
     shape = (sum(header.shape[0] for header in headers), *headers[0].shape[1:])
     check_size(shape, name)
@@ -110,7 +100,13 @@ class _Frames:
                 self._open = key, _READERS.get(suffix, read_microscope)(path)
         return self._open[1]
 
-    def array(self, parts: list[_Part], shape: tuple[int, ...]) -> Any:
+    def parts(self, path: Path) -> list[Part]:
+        return [Part(path, i, replace(c, read=np.empty)) for i, c in enumerate(self.channels(path))]
+
+    def read(self, part: Part, k: int) -> np.ndarray:
+        return self._read(part.path, part.index, k)
+
+    def array(self, parts: list[Part], shape: tuple[int, ...]) -> Any:
         self._places = [
             (part.path.absolute(), part.index, k)
             for part in parts
@@ -129,65 +125,14 @@ class _Frames:
         return dask.array.Array(graph, name, ((1,) * shape[0], shape[1:2], shape[2:]), dtype)
 
     def block(self, frame: int, dtype: np.dtype) -> np.ndarray:
-        path, index, k = self._places[frame]
+        return np.array(self._read(*self._places[frame]), dtype)[None]
+
+    def _read(self, path: Path, index: int, k: int) -> np.ndarray:
         with self._lock, reading(path, f"a {path.suffix.lower()} file"):
-            return np.array(np.asarray(self.channels(path)[index].read(k)), dtype)[None]
+            return np.asarray(self.channels(path)[index].read(k))
 
 
-def _offers(files: list[Path], frames: _Frames) -> dict[str | None, list[_Part]]:
-    """The parts of the series that each detector gives."""
-    by_file = [
-        [_Part(path, i, replace(c, read=np.empty)) for i, c in enumerate(frames.channels(path))]
-        for path in files
-    ]
-    offers: dict[str | None, list[_Part]] = {}
-    if all(len(parts) == 1 for parts in by_file):
-        # Detectors that were exported to files of their own are told apart by name.
-        for (part,) in by_file:
-            in_name = _DETECTOR_IN_NAME.findall(part.path.stem)
-            name = in_name[-1].upper() if in_name and len(files) > 1 else part.header.name
-            offers.setdefault(name, []).append(part)
-        are_detectors = all(_DETECTOR_IN_NAME.fullmatch(name or "") for name in offers)
-        are_numbered = len({str(name).rstrip("24") for name in offers}) == 1  # DF1, DF2, DF3
-        if len(offers) > 1 and (are_numbered or not are_detectors):
-            return {None: [part for (part,) in by_file]}
-        return offers
-    for parts in by_file:
-        seen: Counter[str] = Counter()
-        for part in parts:
-            name = part.header.name or f"channel {part.index + 1}"
-            seen[name] += 1
-            offers.setdefault(f"{name} ({seen[name]})" if seen[name] > 1 else name, []).append(part)
-    complete = {name: parts for name, parts in offers.items() if len(parts) == len(files)}
-    if not complete:
-        raise InputError(f"{files[0]} and the files with it have no detector in common.")
-    return complete
-
-
-def _choose_detector(
-    path: Path, names: list[str | None], wanted: str | None, notes: list[str]
-) -> str | None:
-    named = [name for name in names if name is not None]
-    if wanted is not None:
-        matches = [name for name in named if name.casefold() == wanted.strip().casefold()]
-        if not matches:
-            offer = f"It has {', '.join(named)}." if named else "It has one, without a name."
-            raise InputError(f"{path} has no detector {wanted!r}. {offer}")
-        return matches[0]
-    if len(names) == 1:
-        return names[0]
-
-    def rank(name: str) -> tuple[int, bool]:
-        ranks = [place for place, word in enumerate(_PREFERRED) if word in name.lower()]
-        return min(ranks, default=len(_PREFERRED)), not _DETECTOR_IN_NAME.fullmatch(name)
-
-    best = min(named, key=rank)
-    others = ", ".join(name for name in named if name != best)
-    notes.append(f"The detector {best} was read. To use {others}, choose it as the detector.")
-    return best
-
-
-def _check_alike(parts: list[_Part]) -> None:
+def _check_alike(parts: list[Part]) -> None:
     first = parts[0]
     for part in parts:
         if part.header.shape[1:] != first.header.shape[1:]:
@@ -199,7 +144,7 @@ def _check_alike(parts: list[_Part]) -> None:
             )
 
 
-def _common_pixel_size(parts: list[_Part]) -> tuple[float, float] | None:
+def _common_pixel_size(parts: list[Part]) -> tuple[float, float] | None:
     known = [(part.path, size) for part in parts if (size := part.header.pixel_size_nm)]
     if not known:
         return None

@@ -1,4 +1,4 @@
-"""TIFF files in and out."""
+"""TIFF files in."""
 
 import json
 import math
@@ -14,22 +14,28 @@ import tifffile
 
 from steadystem.errors import InputError
 from steadystem.io.channel import Channel, check_values, grey, is_grey, not_frames
-from steadystem.io.safety import PathLike, atomic
-from steadystem.io.tiff_metadata import channel_names, tiff_facts
+from steadystem.io.tiff_metadata import MOST_CHANNELS, channel_names, numbered_channels, tiff_facts
+from steadystem.model.likeness import Traits, all_unlike, are_unlike, share_noise, traits_of
 from steadystem.model.screening import check_size
 
-_MOST_CHANNELS = 4
+_IN_COLOUR = (2, 3, 6)  # the photometric interpretations RGB, palette and YCbCr
 _DESCRIBING_TAGS = {270, 282, 283}  # the description and the two resolutions
 
 
 def read_tiff(path: Path) -> list[Channel]:
     """The channels of a TIFF file, without its thumbnails."""
     with tifffile.TiffFile(path) as file:
-        parts, notes = _without_thumbnails(path, _own_series(file))
+        described = file.ome_metadata
+        facts = tiff_facts(file, file.pages.first)
+    # Each file of an OME set would bring in all the others.
+    is_one_of_a_set = len(set(re.findall(r'FileName="([^"]*)"', described or ""))) > 1
+    with tifffile.TiffFile(path, is_ome=False if is_one_of_a_set else None) as file:
+        parts, notes = _without_thumbnails(path, list(file.series))
         check_size((1, *_frame_shape(parts[0])), str(path))
         _check_whole(file)
-        facts = tiff_facts(file, parts[0].keyframe)
-        facts["notes"] = notes
+        parts, more = _without_display_pages(path, file, parts)
+        facts = facts if is_one_of_a_set else tiff_facts(file, parts[0].keyframe)
+        facts["notes"] = notes + more
         groups = [_channels(path, file, part) for part in parts]
     if len(groups) == 1:
         name = facts.pop("name", None)
@@ -50,60 +56,6 @@ def read_tiff(path: Path) -> list[Channel]:
     shape = (len(frames), *_frame_shape(parts[0]))
     dtype = np.result_type(*(part.dtype for part in parts))
     return [Channel(shape, dtype, lambda k: frames[k][2].read(frames[k][1]), **facts)]
-
-
-def write_tiff(
-    path: PathLike, image: Any, pixel_size_nm: tuple[float, float] | None = None
-) -> None:
-    """Write a calibrated TIFF that ImageJ reads, one plane at a time if ``image`` is lazy.
-
-    ``image`` is (H, W) or (K, H, W), optionally with a last axis of 3 or 4 uint8 colours or of
-    2 components, which become channels.
-    """
-    is_colour = image.dtype == np.uint8 and image.ndim > 2 and image.shape[-1] in (3, 4)
-    axes = "YXS" if is_colour else "YX"
-    if image.ndim > 2 and image.shape[-1] == 2:
-        image, axes = np.moveaxis(image, -1, -3), "CYX"
-    axes = "T" * (image.ndim - len(axes)) + axes
-    leading = image.shape[: axes.index("Y")]
-    dtype = _stored_type(np.asarray(image[(0,) * len(leading)]))
-    calibration: dict[str, Any] = {"unit": "nm"} if pixel_size_nm else {}
-    height, width = pixel_size_nm or (1, 1)
-    # tifffile's own ImageJ mode refuses float64, which ImageJ does read.
-    description = tifffile.imagej_description(image.shape, axes=axes, **calibration)
-    with atomic(path) as draft:
-        tifffile.imwrite(
-            draft,
-            (np.asarray(image[index], dtype) for index in np.ndindex(leading)),
-            shape=image.shape,
-            dtype=dtype,
-            photometric="rgb" if is_colour else "minisblack",
-            resolution=(1 / width, 1 / height),
-            resolutionunit="none",
-            description=description,
-            metadata=None,
-            bigtiff=math.prod(image.shape) * dtype.itemsize > 2**32 - 2**25,
-        )
-
-
-def _stored_type(plane: np.ndarray) -> np.dtype:
-    """float32, unless that would round away the signal on a large offset."""
-    if plane.dtype in (np.uint8, np.uint16, np.float32):
-        return plane.dtype
-    values = plane[np.isfinite(plane)].astype(float)
-    with np.errstate(over="ignore"):
-        rounding = np.abs(values.astype(np.float32) - values).max(initial=0)
-    return np.dtype(float if values.size and rounding > 1e-4 * np.ptp(values) else np.float32)
-
-
-def _own_series(file: Any) -> list[Any]:
-    """The images in this file only. Each file of an OME set would bring in all the others."""
-    if len(set(re.findall(r'FileName="([^"]*)"', file.ome_metadata or ""))) < 2:
-        return file.series
-    file.is_ome = False
-    parts = file.series
-    file.is_ome = True
-    return parts
 
 
 def _frame_shape(part: Any) -> tuple[int, int]:
@@ -130,6 +82,33 @@ def _without_thumbnails(path: Path, parts: list[Any]) -> tuple[list[Any], tuple[
         path.name, *other
     )
     return [part for part in parts if part is not others[0]], (note,)
+
+
+def _without_display_pages(
+    path: Path, file: Any, parts: list[Any]
+) -> tuple[list[Any], tuple[str, ...]]:
+    """Leave out the 8-bit pictures of the screen that some programs save beside the data."""
+    data = [part for part in parts if part.dtype.itemsize > 1] or [
+        part for part in parts if part.keyframe.photometric not in _IN_COLOUR
+    ]
+    if len(data) in (0, len(parts)):
+        return parts, ()
+
+    def look(part: Any) -> Traits:
+        shape = (*_frame_shape(part), part.keyframe.samplesperpixel)
+        return traits_of(_block_reader(file, part, shape)(0)[..., 0])
+
+    scans = [look(part) for part in data]
+
+    def is_display(part: Any) -> bool:
+        if part.keyframe.photometric in _IN_COLOUR:
+            return True
+        picture = look(part)
+        return are_unlike(picture, scans[0]) or any(share_noise(picture, s) for s in scans)
+
+    kept = [part for part in parts if any(part is d for d in data) or not is_display(part)]
+    note = f"{path.name}: an 8-bit page was taken for a picture of the data, and left out."
+    return kept, (note,) * (len(kept) < len(parts))
 
 
 def _check_whole(file: Any) -> None:
@@ -190,8 +169,10 @@ def _channels(path: Path, file: Any, part: Any) -> list[Channel]:
     if "C" in axes:
         by_channel = np.moveaxis(numbers, axes.index("C"), 0)
         names = channel_names(file, len(by_channel))
-        if names is None and len(axes) > 1 and len(by_channel) <= _MOST_CHANNELS:
-            names = [f"channel {number + 1}" for number in range(len(by_channel))]
+        if names is None and len(by_channel) <= MOST_CHANNELS:
+            traits = (traits_of(block(number)[..., 0]) for number in range(count))
+            if len(axes) > 1 or all_unlike(traits):
+                names = numbered_channels(len(by_channel))
         if names is not None:
             stacks = dict(zip(names, map(np.atleast_1d, by_channel), strict=True))
     if any(stack.ndim > 1 for stack in stacks.values()):

@@ -1,13 +1,18 @@
 """Calibration in the dialects of TIFF: Nion, OME, Gatan, Thermo Fisher, ImageJ and plain."""
 
 import json
-import math
 from typing import Any
 
 import tifffile
 
-from steadystem.io.channel import finite, pixel_size, positive
+from steadystem.io.channel import pixel_size, positive
+from steadystem.io.detectors import is_detector
+from steadystem.io.metadata import nion_scan
 
+MOST_CHANNELS = 4
+# tifffile signs as this version of ImageJ. It calls the first axis of any stack channels, and since
+# 2026.11.26 a composite too, so in its files neither says anything.
+_WRITTEN_BY_TIFFFILE = "1.11a"
 _NM_PER_RESOLUTION_UNIT = {2: 2.54e7, 3: 1e7, 4: 1e6, 5: 1e3}
 
 
@@ -26,27 +31,28 @@ def tiff_facts(file: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, An
 def channel_names(file: tifffile.TiffFile, count: int) -> list[str] | None:
     """The names of ``count`` channels, or None if the file does not set them apart."""
     imagej = file.imagej_metadata or {}
-    names = list(imagej.get("Labels", ()))[:count]
+    names = _listed(imagej.get("Labels"))[:count]
     if file.is_ome:
         names = [channel.get("Name") for channel in _listed(_ome_pixels(file).get("Channel"))]
-    elif imagej.get("mode") not in ("composite", "color") or not 1 < count <= 4:
+    elif imagej.get("ImageJ") == _WRITTEN_BY_TIFFFILE:
+        names = names if any(map(is_detector, names)) else []
+    elif imagej.get("mode") not in ("composite", "color") or not 1 < count <= MOST_CHANNELS:
         return None
     elif len(set(names)) != count:
-        names = [f"channel {number + 1}" for number in range(count)]
+        names = numbered_channels(count)
     return [str(name) for name in names] if all(names) and len(set(names)) == count else None
+
+
+def numbered_channels(count: int) -> list[str]:
+    """Names for channels that have none."""
+    return [f"channel {number + 1}" for number in range(count)]
 
 
 def _nion(file: Any, page: Any) -> dict[str, Any]:
     record = json.loads(file.imagej_metadata["nion.1"])
-    scan = record.get("properties", {})
     axes = [(axis["scale"], axis["units"]) for axis in record["spatial_calibrations"][-2:]]
-    return {
-        "pixel_size_nm": pixel_size(*axes),
-        "name": scan.get("channel_name"),
-        "dwell_time": positive(scan.get("pixel_time_us"), 1e-6),
-        "line_time": positive(scan.get("line_time_us"), 1e-6),
-        "angle": finite(scan.get("rotation"), 180 / math.pi),
-    }
+    name = record.get("properties", {}).get("channel_name")
+    return {"pixel_size_nm": pixel_size(*axes), "name": name, **nion_scan(record)}
 
 
 def _ome(file: Any, page: Any) -> dict[str, Any]:

@@ -3,8 +3,8 @@
 from threading import Lock
 
 import numpy as np
-from scipy import ndimage
 
+from steadystem.model.blanks import without_blanks
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import accumulate, average
 from steadystem.model.series import Series
@@ -58,25 +58,6 @@ class Frames:
             lambda k: self.window(k, motion), self.used, motion, (0, 0), motion.shape, workers
         )
         return average(*sums) * self.scale + self.level
-
-
-def without_blanks(frame: np.ndarray) -> np.ndarray:
-    """Set to NaN the areas of one value in a noisy frame: padding, or a mask drawn by hand."""
-    coarse = frame[::4, ::4]
-    if np.mean((coarse[1:, 1:] == coarse[:-1, 1:]) & (coarse[1:, 1:] == coarse[1:, :-1])) < 0.01:
-        return frame
-    filled = np.nan_to_num(frame)
-    flat = ndimage.maximum_filter(filled, 7) == ndimage.minimum_filter(filled, 7)
-    if not flat.any():
-        return frame
-    value = percentiles(frame[flat], (50,))[0]
-    blank = ndimage.maximum_filter(flat, 7) & (frame == value)
-    # In a frame of sparse counts, or one without noise, the flat areas are real.
-    rim = frame[ndimage.maximum_filter(blank, 5) & ~blank]
-    spread = np.nanmax(frame) - np.nanmin(frame)
-    if len(rim) and np.mean(np.abs(rim - value) > 1e-3 * spread) > 0.7:
-        frame[blank] = np.nan
-    return frame
 
 
 def _mask_hot(frame: np.ndarray) -> int:

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from steadystem.errors import InputError
+from steadystem.model import blanks
+from steadystem.model.finding import CHECK, NOTE, Finding
+from steadystem.model.likeness import Traits, are_unlike, sums_among, traits_of_scan
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
 
@@ -12,6 +15,13 @@ MIN_SIDE = 16
 MAX_SIDE = 8192
 MAX_FRAMES = 5000
 _COARSEST_NM = 0.2
+_MOST_DETECTORS = 4  # that take turns in one stack
+_NOT_SCANNED = {
+    blanks.BORDER: "blank along an edge. That border is ignored.",
+    blanks.DATA_BAR: "edged by a data bar, which is ignored.",
+    blanks.SCALE_BAR: "marked with a scale bar, which is ignored.",
+    blanks.AREA: "of one value over an area, which is ignored.",
+}
 
 
 @dataclass(frozen=True)
@@ -22,7 +32,8 @@ class _Look:
     structure: float  # how alike neighbouring pixels are, in standard deviations of pure noise
     dead: np.ndarray  # lines of one value, or of none
     stale: np.ndarray  # lines that still hold the frame before
-    padded: bool  # whether some dead lines are not marked as missing
+    drawn: set[str]  # the kinds of thing in it that were not scanned
+    traits: Traits
 
 
 def check_size(shape: tuple[int, ...], name: str) -> None:
@@ -39,8 +50,8 @@ def check_size(shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def usable_frames(series: Series, settings: Settings) -> tuple[np.ndarray, list[str]]:
-    """The numbers of the frames to fit, and a note on each that is dropped or suspect."""
+def usable_frames(series: Series, settings: Settings) -> tuple[np.ndarray, list[Finding]]:
+    """The numbers of the frames to fit, and a finding on each that is dropped or suspect."""
     _check_geometry(series, settings)
     chosen = np.setdiff1d(np.arange(series.shape[0]), settings.leave_out).tolist()
     if not chosen:
@@ -61,23 +72,68 @@ def usable_frames(series: Series, settings: Settings) -> tuple[np.ndarray, list[
         blank = [k for k in chosen if looks[k].blank or looks[k].structure < 4]
     shown = {k: look for k, look in looks.items() if k not in blank}
     unfinished = _unfinished(shown, series.shape[1:])
-    kept = {k: look for k, look in shown.items() if k not in unfinished}
+    whole = [k for k in shown if k not in unfinished]
+    sums = [whole[i] for i in sums_among([looks[k].traits for k in whole])]
+    scans = {k: looks[k].traits for k in whole if k not in sums}
+    foreign = _other_detectors(scans, settings.invert)
+    kept = {k: looks[k] for k in scans if k not in foreign}
 
-    repeats = [k for k, look in kept.items() if look.stale[0] == series.shape[1]]
-    padded = [k for k, look in kept.items() if look.padded and settings.roi is None]
-    findings = [
+    notes = [
         (blank, "blank, and left out."),
         (unfinished, "only partly scanned, and left out."),
-        (repeats, "the same as the frame before, so error bars are too small. Leave copies out."),
-        (padded, "blank along an edge. Blank areas in a noisy frame are ignored."),
+        (sums, "taken for a sum or an average of scans, and left out."),
+        (foreign, "taken for another detector's, and left out. To fit those, leave out the rest."),
+        *(([k for k in kept if kind in kept[k].drawn], t) for kind, t in _NOT_SCANNED.items()),
     ]
-    notes = [f"{_subject(frames)} {finding}" for frames, finding in findings if frames]
+    findings = [
+        Finding(f"{_subject(frames)} {text}", NOTE, frames=tuple(frames))
+        for frames, text in notes
+        if frames
+    ]
+    return np.array(list(kept)), findings + _doubts(series, kept)
+
+
+def _doubts(series: Series, looks: dict[int, _Look]) -> list[Finding]:
+    """What speaks against frames that are fitted all the same."""
+    first = next(iter(looks.values())).traits
+    repeats = [k for k, look in looks.items() if look.stale[0] == series.shape[1]]
+    unlike = [k for k, look in looks.items() if are_unlike(first, look.traits)]
+    # The fit's own checks find a single odd frame, unless there is only one other.
+    is_mixed = min(len(unlike), len(looks) - len(unlike)) >= max(len(looks) / 3, 2)
+    doubts = [
+        (repeats, "the same as the frame before, so error bars are too small. Leave copies out."),
+        (
+            unlike if is_mixed or len(looks) == 2 else [],
+            "far from the first in brightness or contrast, as if from another detector. Fit only "
+            "frames that were recorded alike.",
+        ),
+    ]
+    findings = [
+        Finding(f"{_subject(frames)} {text}", CHECK, frames=tuple(frames), remedy="leave out")
+        for frames, text in doubts
+        if frames
+    ]
     if series.pixel_size_nm and min(series.pixel_size_nm) > _COARSEST_NM:
-        notes.append(
+        text = (
             f"Pixels of {min(series.pixel_size_nm):.3g} nm are too coarse to show atom columns. "
             "Check the pixel size and the magnification."
         )
-    return np.array(list(kept)), notes
+        findings.append(Finding(text, CHECK))
+    return findings
+
+
+def _other_detectors(scans: dict[int, Traits], dark_atoms: bool) -> list[int]:
+    """Where detectors take turns in a stack, the frames of all but the one with the best atoms."""
+    for period in range(2, _MOST_DETECTORS + 1):
+        turns = [[k for k in scans if k % period == turn] for turn in range(period)]
+        if min(map(len, turns)) < 2:
+            break
+        leaders = [scans[turn[0]] for turn in turns]
+        is_steady = not any(are_unlike(scans[turn[0]], scans[k]) for turn in turns for k in turn)
+        if is_steady and any(are_unlike(leaders[0], leader) for leader in leaders):
+            best = np.argmax([-leader.skew if dark_atoms else leader.skew for leader in leaders])
+            return [k for k in scans if k not in turns[best]]
+    return []
 
 
 def _check_geometry(series: Series, settings: Settings) -> None:
@@ -108,12 +164,15 @@ def _look(frame: np.ndarray, before: np.ndarray | None) -> _Look:
     lows = [np.fmin.reduce(frame, axis) for axis in (1, 0)]
     highs = [np.fmax.reduce(frame, axis) for axis in (1, 0)]
     dead = _edge_runs(*(~(high > low) for low, high in zip(lows, highs, strict=True)))
+    scan = frame.copy()
+    drawn = blanks.mask_blanks(scan)
     return _Look(
         blank=not np.fmax.reduce(highs[0]) > np.fmin.reduce(lows[0]),
-        structure=_structure(frame),
+        structure=_structure(scan),
         dead=dead,
         stale=_edge_runs(same.all(1), same.all(0)),
-        padded=bool(np.any(dead - _edge_runs(missing.all(1), missing.all(0)) > 2)),
+        drawn=drawn,
+        traits=traits_of_scan(scan),
     )
 
 

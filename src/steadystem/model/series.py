@@ -57,6 +57,11 @@ class Series:
             if size.size not in (1, 2) or not np.all(np.isfinite(size) & (size > 0)):
                 raise InputError(f"The pixel size must be positive, not {self.pixel_size_nm}.")
             object.__setattr__(self, "pixel_size_nm", (float(size[0]), float(size[-1])))
+        if self.angles is not None:
+            angles = np.ravel(np.asarray(self.angles, float))
+            if not np.isfinite(angles).all():
+                raise InputError(f"The scan angles must be numbers, not {self.angles}.")
+            object.__setattr__(self, "angles", tuple(angles.tolist()) or None)
 
     @property
     def shape(self) -> tuple[int, int, int]:

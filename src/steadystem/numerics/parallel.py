@@ -8,6 +8,7 @@ from threading import Event, Lock
 from typing import Any, TypeVar
 
 from steadystem.errors import Stopped
+from steadystem.numerics.resources import usable_cores
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -30,8 +31,7 @@ class Workers:
     """
 
     def __init__(self, threads: int | None = None, stop: Event | None = None) -> None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        self.threads = threads or (len(affinity(0)) if affinity else os.cpu_count() or 1)
+        self.threads = threads or usable_cores()
         self.stop = stop
 
     def check(self) -> None:

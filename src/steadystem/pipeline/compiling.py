@@ -16,6 +16,8 @@ from steadystem.pipeline.refinement import refine
 from steadystem.refine import elimination, kernels
 from steadystem.simulation.presets import simulate
 
+_SLOWEST_AND_LAST: tuple[Any, ...] = (kernels.normal_equations, elimination.posterior_terms)
+
 
 @cache
 def warm_up() -> None:
@@ -31,10 +33,22 @@ def warm_up() -> None:
 
 def is_compiled() -> bool:
     """Whether the kernels are in Numba's cache, so that `warm_up` takes only a moment."""
-    slowest_and_last: tuple[Any, ...] = (kernels.normal_equations, elimination.posterior_terms)
-    for kernel in slowest_and_last:
+    if not _can_be_kept():
+        return warm_up.cache_info().currsize > 0
+    for kernel in _SLOWEST_AND_LAST:
         source = Path(kernel.py_func.__code__.co_filename)
         found = Path(kernel.stats.cache_path).glob(f"{source.stem}.{kernel.__name__}-*.nbi")
         if not any(index.stat().st_mtime >= source.stat().st_mtime for index in found):
             return False
     return True
+
+
+def compiling_stage() -> str:
+    """What to tell the user who waits for the compiler."""
+    if _can_be_kept():
+        return "Compiling, once per install"
+    return "Compiling, on every start until NUMBA_CACHE_DIR names a writable folder"
+
+
+def _can_be_kept() -> bool:
+    return _SLOWEST_AND_LAST[0].stats.cache_path is not None

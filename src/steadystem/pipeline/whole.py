@@ -9,6 +9,7 @@ from threading import Event
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import ndimage
 from threadpoolctl import ThreadpoolController
 
 from steadystem import io
@@ -16,16 +17,17 @@ from steadystem.align import Alignment, align
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
 from steadystem.model.coordinates import carried
-from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
 from steadystem.model.progress import Progress, Steps, finish, mapped
+from steadystem.model.resampling import within
 from steadystem.model.result import Detection, Result
 from steadystem.model.screening import usable_frames
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.pipeline.compiling import is_compiled, warm_up
+from steadystem.pipeline.compiling import compiling_stage, is_compiled, warm_up
 from steadystem.pipeline.detection import detect, require_atoms, rough_width
+from steadystem.pipeline.duplicates import merge_duplicates
 from steadystem.pipeline.refinement import refine
 
 T = TypeVar("T")
@@ -68,7 +70,7 @@ def survey_steps(series: Series, settings: Settings, stop: Event | None = None) 
         used, notes = usable_frames(series, settings)
         frames, workers = Frames(series, used), Workers(settings.threads, stop)
         found = align(frames, settings, rough_width(frames, settings, workers), workers, rigid=True)
-        return replace(found, findings=(*_as_notes(notes), *found.findings))
+        return replace(found, findings=(*notes, *found.findings))
 
     return _run(steps())
 
@@ -96,8 +98,9 @@ def fit_steps(
         frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.4)
         if atoms is None:
             require_atoms(detection, series.name, settings)
-        chosen, start = detection.atoms if atoms is None else atoms, _with_a_column(detection)
-        work = refine(frames, settings, start, chosen, workers, prune=atoms is None)
+            work = refine(frames, settings, detection, detection.atoms, workers, prune=True)
+        else:
+            work = _refine_given(frames, settings, _with_a_column(detection), atoms, workers)
         return (yield from _completing(_part(work, 0.4, 1), detection, aligning))
 
     return _run(steps())
@@ -121,12 +124,12 @@ def refine_steps(
         names = [spec.name for spec in fields(Settings) if spec.metadata["stage"] == "series"]
         if all(getattr(settings, n) == getattr(estimate.settings or settings, n) for n in names):
             frames = Frames(series, estimate.motion.used)
-            work = refine(frames, settings, start, atoms, workers, prune)
+            work = _refine_given(frames, settings, start, atoms, workers, prune)
             return (yield from _completing(work, start, None))
         frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.4)
         positions = carried(atoms.positions, estimate.motion, detection.estimate.motion)
         moved = replace(atoms, positions=positions)
-        work = refine(frames, settings, _with_a_column(detection), moved, workers, prune)
+        work = _refine_given(frames, settings, _with_a_column(detection), moved, workers, prune)
         return (yield from _completing(_part(work, 0.4, 1), detection, aligning))
 
     return _run(steps())
@@ -147,7 +150,7 @@ def _blas() -> ThreadpoolController:
 def _run(steps: Steps[T]) -> Steps[T]:
     """Run steps with the kernels loaded, and BLAS and OpenMP on one thread, not to fight ours."""
     if not is_compiled():
-        yield Progress("Compiling, once per install", 0.0)
+        yield Progress(compiling_stage(), 0.0)
     warm_up()
     while True:
         with _blas().limit(limits=1):
@@ -168,12 +171,44 @@ def _detect(
 ) -> Steps[tuple[Frames, Detection, float]]:
     used, notes = usable_frames(series, settings)
     began, frames = time.perf_counter(), Frames(series, used)
-    detection, aligning = yield from detect(frames, settings, _as_notes(notes), workers)
-    return frames, replace(detection, seconds=time.perf_counter() - began), aligning
+    detection, aligning = yield from detect(frames, settings, notes, workers)
+    detection = replace(_within_scan(detection), seconds=time.perf_counter() - began)
+    return frames, detection, aligning
 
 
-def _as_notes(texts: list[str]) -> list[Finding]:
-    return [Finding(text, NOTE) for text in texts]
+def _within_scan(detection: Detection) -> Detection:
+    """The detection with a field of view that ends where no frame has data, as at a data bar."""
+    estimate, missing = detection.estimate, np.isnan(detection.image) & detection.estimate.view
+    if not missing.any():
+        return detection
+    # A column can still be fitted across a gap that is narrower than itself.
+    side = 2 * round(detection.atom_width / 2) + 1
+    view = estimate.view & ~ndimage.grey_opening(np.isnan(detection.image), (side, side))
+    helper = estimate.helper | ~within(view, estimate.density.positions)
+    seen = detection.candidates[within(view, detection.candidates.positions)]
+    return replace(
+        detection,
+        candidates=replace(seen, ids=np.arange(len(seen))),
+        estimate=replace(estimate, view=view, helper=helper),
+    )
+
+
+def _refine_given(
+    frames: Frames,
+    settings: Settings,
+    start: Detection | Result,
+    atoms: Atoms,
+    workers: Workers,
+    prune: bool = False,
+) -> Steps[Result]:
+    """`refine` for atoms from the user, who may have marked a column twice."""
+    merged, rows, notes = merge_duplicates(atoms, start.atom_width)
+
+    def as_given(state: Progress) -> Progress:
+        return state if state.positions is None else replace(state, positions=state.positions[rows])
+
+    result = yield from mapped(refine(frames, settings, start, merged, workers, prune), as_given)
+    return result.with_findings((*notes, *result.findings))
 
 
 def _with_a_column(detection: Detection) -> Detection:

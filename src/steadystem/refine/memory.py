@@ -1,11 +1,10 @@
 """How much memory a fit needs, known before it starts."""
 
-import psutil
-
 from steadystem.errors import InputError
 from steadystem.model.frames import Frames
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
+from steadystem.numerics.resources import free_memory
 from steadystem.refine.scans import resolution
 
 # Bytes, measured on simulated series. A segment is the piece of a line between two knots.
@@ -27,10 +26,10 @@ def check_memory(frames: Frames, pixels: int, width: float, settings: Settings) 
     """Refuse a fit that would not fit, in windows of this many pixels and columns this wide."""
     layout = resolution(frames, settings, width, fine=True)
     name, needed = frames.series.name, needed_bytes(len(frames), pixels, *layout, settings)
-    available = psutil.virtual_memory().available
+    available, remedy = free_memory()
     if needed <= available:
         return
-    advice = ["choose a region of interest", "leave frames out", "close other programs"]
+    advice = ["choose a region of interest", "leave frames out", remedy]
     if settings.solver == "cholesky":
         advice.insert(0, "use the structured solver")
     if settings.knot_spacing or settings.method == "paper":

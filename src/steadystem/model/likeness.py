@@ -1,0 +1,127 @@
+"""Whether images are further scans by one detector, judged by their content alone."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from steadystem.model.blanks import without_blanks
+
+_SAMPLE_SIDE = 256  # px from the middle of a frame: enough for its statistics
+_GRAIN_SIDE = 64  # px; chance correlations of the noise in such a patch are about 0.03
+_BIN = 3  # px; averages the noise down, and still resolves columns 5 px apart
+# The correlation of an image's noise with the total of the others'. A sum has 1, and one of its
+# frames at most 0.4. A copied frame among three has 0.71.
+_MADE_OF_OTHERS = 0.85
+_CLEANER = 0.7  # times the others' noise for its contrast: what averaging two frames gives
+_SAME_NOISE = 1.3  # the largest ratio between the noise of scans at one dose
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """What an image looks like, wherever its columns are.
+
+    Attributes
+    ----------
+    level, spread : the mean and standard deviation of its pixels
+    noise : the part of the spread that changes from pixel to pixel
+    skew : positive for bright spots on a dark ground, and negative for dark ones
+    grain : the noise in a patch at its middle, as a vector of length 1
+    """
+
+    level: float
+    spread: float
+    noise: float
+    skew: float
+    grain: np.ndarray
+
+    @property
+    def noisiness(self) -> float:
+        """The noise over the contrast."""
+        contrast = np.sqrt(max(self.spread**2 - self.noise**2, 0))
+        return self.noise / contrast if contrast else np.inf
+
+
+def traits_of(image: np.ndarray) -> Traits:
+    """The traits of an (H, W) image as it comes from a file."""
+    image = np.array(image, float)
+    image[np.isinf(image)] = np.nan
+    return traits_of_scan(without_blanks(image))
+
+
+def traits_of_scan(scan: np.ndarray) -> Traits:
+    """The traits of an image that has NaN in place of all that was not scanned."""
+    sample = np.array(_middle(scan, _SAMPLE_SIDE), float)
+    known = np.isfinite(sample)
+    if min(sample.shape) < _BIN or not known.any():
+        return Traits(0.0, 0.0, 0.0, 0.0, np.zeros(0, np.float32))
+    sample[~known] = np.nan
+    sample = np.clip(sample, *np.percentile(sample[known], (0.1, 99.9)))  # hot pixels
+    level, spread = float(sample[known].mean()), float(sample[known].std())
+    sample = (sample - level) / (spread or 1.0)
+    # Second differences along both axes leave little of columns, and nothing of a line's offset.
+    fine = np.diff(np.diff(sample, 2, axis=0), 2, axis=1) / 6
+    noise = spread * _rms(fine)
+    grain = np.nan_to_num(_middle(fine, _GRAIN_SIDE)).ravel()
+    rows, columns = np.array(sample.shape) // _BIN
+    binned = sample[: rows * _BIN, : columns * _BIN].reshape(rows, _BIN, columns, _BIN).mean((1, 3))
+    skew = np.nansum((binned / (_rms(binned) or 1.0)) ** 3) / binned.size
+    return Traits(level, spread, noise, float(skew), _unit(grain).astype(np.float32))
+
+
+def are_unlike(one: Traits, other: Traits) -> bool:
+    """Whether two images differ as detectors do, and more than a fading beam makes scans differ."""
+    spreads = sorted((one.spread, other.spread))
+    gap = abs(one.level - other.level)
+    return (
+        (one.skew * other.skew < 0 and abs(one.skew - other.skew) > 0.8)
+        or spreads[1] > 2 * spreads[0]
+        or gap > max(2 * spreads[1], 0.25 * max(abs(one.level), abs(other.level)))
+    )
+
+
+def all_unlike(images: Iterable[Traits]) -> bool:
+    """Whether each image could be another detector's. None of them may be blank."""
+    pairs = combinations(images, 2)
+    return all(one.spread and other.spread and are_unlike(one, other) for one, other in pairs)
+
+
+def share_noise(one: Traits, other: Traits) -> bool:
+    """Whether two images show one scan, perhaps with another contrast or with annotations."""
+    return one.grain.shape == other.grain.shape and abs(float(one.grain @ other.grain)) > 0.3
+
+
+def sums_among(images: Sequence[Traits]) -> list[int]:
+    """Which of these images of one size are sums or averages of scans, and not scans.
+
+    A plain sum has the others' noise in it. After alignment that is hard to see, but the image is
+    then far cleaner than they are.
+    """
+    if len(images) < 3 or len({image.grain.size for image in images}) > 1:
+        return []
+    total = np.sum([image.grain for image in images], axis=0)
+    shared = np.array([image.grain @ _unit(total - image.grain) for image in images])
+    noisiness = np.array([image.noisiness for image in images])
+    noise = np.array([image.noise for image in images])
+    is_plain = (shared > _MADE_OF_OTHERS) & (shared > 1.5 * np.median(shared))
+    # Beam damage also takes contrast away, but leaves the noise as it was.
+    usual = np.median(noise)
+    is_other_dose = (noise > _SAME_NOISE * usual) | (_SAME_NOISE * noise < usual)
+    cleanest_scans = np.quantile(noisiness, 0.3, method="higher")  # sums are the few
+    is_cleaner = np.isfinite(cleanest_scans) & (noisiness < _CLEANER * cleanest_scans)
+    return np.flatnonzero(is_plain | (is_other_dose & is_cleaner)).tolist()
+
+
+def _middle(image: np.ndarray, side: int) -> np.ndarray:
+    top, left = (max((size - side) // 2, 0) for size in image.shape)
+    return image[top : top + side, left : left + side]
+
+
+def _rms(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.sqrt(np.mean(known**2))) if len(known) else 0.0
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / (np.linalg.norm(vector) or 1.0)
