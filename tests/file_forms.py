@@ -32,7 +32,7 @@ def imagej(path, data, steps=(0.02, 0.02), **metadata):
     return tiff(path, np.float32(data), imagej=True, resolution=resolution, metadata=metadata)
 
 
-def rosetta(path, data, units=("", "nm", "nm"), scales=(1, 0.02, 0.02), navigate=1):
+def rosetta(path, data, units=("", "nm", "nm"), scales=(1, 0.02, 0.02), navigate=1, original=None):
     """A .hspy or Berkeley .emd file, as HyperSpy writes it."""
     axes = [
         {"name": name, "size": size, "scale": scale, "offset": 0, "units": unit,
@@ -41,7 +41,8 @@ def rosetta(path, data, units=("", "nm", "nm"), scales=(1, 0.02, 0.02), navigate
         in enumerate(zip("tzyx"[-data.ndim :], data.shape, scales, units, strict=True))
     ]  # fmt: skip
     signal = {
-        "data": data, "axes": axes, "original_metadata": {}, "attributes": {"_lazy": False},
+        "data": data, "axes": axes, "original_metadata": original or {},
+        "attributes": {"_lazy": False},
         "metadata": {"General": {"title": "scan"}, "Signal": {"signal_type": ""}},
         "tmp_parameters": {}, "package_info": {"name": "", "version": ""},
         "learning_results": {}, "models": {},

@@ -77,6 +77,9 @@ def test_a_failed_series_does_not_stop_the_rest_and_one_table_sums_up_all(local)
         row, summary = rows[name], json.loads((local / name / "summary.json").read_text())
         assert (row["status"], int(row["atoms"])) == ("done", summary["atoms"])
         assert summary["settings_given"] == {}
+        assert list(row.items())[-1] == ("verdict", summary["verdict"])
+        assert [finding["text"] for finding in summary["findings"]] == summary["warnings"]
+        assert list(summary["findings"][0]) == ["text", "level", "place", "frames"]
         assert 0.02 < float(row["precision_1_px"]) < 0.5
         assert float(row["precision_1_pm"]) == pytest.approx(20 * float(row["precision_1_px"]))
 

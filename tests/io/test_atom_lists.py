@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from steadystem import Atoms, InputError, Series, io
+from steadystem import Atoms, InputError, Series, io, simulate
 
 SERIES = Series(np.zeros((100, 200)), pixel_size_nm=(0.02, 0.01))
 POSITIONS = [[10.5, 150.25], [80, 20]]
@@ -131,3 +131,31 @@ def test_names_stay_text_in_a_spreadsheet(name):
 def test_ordinary_names_are_left_alone():
     names = ["series 1.tif", "01.tif", "試料", "e", ""]
     assert [io.csv_text(name) for name in names] == names
+
+
+@pytest.mark.parametrize("header", ["x,y", "x y", "x, y", "x\ty"])
+@pytest.mark.parametrize("delimiter", [" ", ",", ", ", "\t"])
+def test_tables_from_savetxt(tmp_path, header, delimiter):
+    np.savetxt(tmp_path / "t.txt", np.fliplr(POSITIONS), "%.2f", delimiter, header=header)
+    np.testing.assert_allclose(io.read_atoms(tmp_path / "t.txt", SERIES).positions, POSITIONS)
+
+
+def test_a_comma_after_a_number_does_not_move_its_point(tmp_path):
+    with pytest.raises(InputError, match="not a number"):
+        read(tmp_path, "x y\n15.5, 80\n")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_image_tells_lengths_from_a_corner_in_pixels(tmp_path, sign):
+    simulation = simulate("jitter", frames=1, shape=200)
+    series, sites = Series(sign * simulation.series.frames), simulation.atoms.positions
+    sites = sites[np.all((sites > 0) & (sites < 199), axis=1)]
+
+    def table(points):
+        return "y,x\n" + "\n".join(f"{y},{x}" for y, x in points)
+
+    for pixel in (0.05, 0.13, 0.2, 0.25, 1 / 3, 0.5, 0.65):
+        with pytest.raises(InputError, match="may be lengths"):
+            read(tmp_path, table(sites * pixel), series)
+    corner = sites[np.all(sites < 90, axis=1)]
+    np.testing.assert_allclose(read(tmp_path, table(corner), series).positions, corner)

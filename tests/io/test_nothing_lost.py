@@ -1,15 +1,20 @@
 """A kill or a full disk at any point of a save leaves the earlier outputs whole."""
 
 import errno
+import itertools
+import math
 import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from known_results import true_result
 
 from steadystem import InputError, io
+from steadystem.io import safety
 
 KILLED_WHILE_SAVING = """
 import glob, os, sys
@@ -87,3 +92,49 @@ def test_network_drive_that_reports_being_full_late(tmp_path, save_again, monkey
     with pytest.raises(InputError, match="No space left"):
         save_again()
     assert contents(tmp_path) == before
+
+
+@pytest.fixture
+def hold(monkeypatch):
+    """Gives a function after which files of a name cannot be replaced, as on Windows when open."""
+    monkeypatch.setattr(safety, "_WAITS", (0, 0))
+    move = os.replace
+
+    def hold(name, times=math.inf):
+        tries = itertools.count()
+
+        def replace(source, target):
+            if Path(target).name == name and next(tries) < times:
+                raise PermissionError(errno.EACCES, "Access is denied")
+            move(source, target)
+
+        monkeypatch.setattr(os, "replace", replace)
+
+    return hold
+
+
+def save(folder, text):
+    with io.atomic_together(folder / name for name in io.OUTPUTS) as drafts:
+        for draft in drafts:
+            draft.write_text(text)
+
+
+@pytest.mark.parametrize("name", io.OUTPUTS)
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_file_in_use_leaves_all_the_earlier_ones(tmp_path, hold, monkeypatch, name, has_links):
+    save(tmp_path, "old")
+    (tmp_path / "corrected.tif").unlink()
+    before = contents(tmp_path)
+    if not has_links:
+        monkeypatch.setattr(os, "link", Mock(side_effect=OSError(errno.EPERM, "no links")))
+    hold(name)
+    with pytest.raises(InputError, match=f"{name}.*another program"):
+        save(tmp_path, "new")
+    assert contents(tmp_path) == before
+
+
+def test_a_file_that_is_held_for_a_moment_is_replaced(tmp_path, hold):
+    save(tmp_path, "old")
+    hold("report.png", times=2)
+    save(tmp_path, "new")
+    assert contents(tmp_path) == dict.fromkeys(io.OUTPUTS, b"new")

@@ -71,3 +71,45 @@ def test_a_copied_frame_is_pointed_out(frames):
     frames[2] = frames[1]
     used, notes = screened(frames)
     assert used == [0, 1, 2, 3] and "Frame 2 is the same" in notes
+
+
+def summed(frames):
+    return frames.sum(0)
+
+
+def averaged_after_aligning(frames):
+    return np.mean([np.roll(f, k % 2 + 1, 1) for k, f in enumerate(frames)], axis=0)
+
+
+@pytest.mark.parametrize("combine", [summed, averaged_after_aligning])
+@pytest.mark.parametrize("place", [0, 4])
+def test_a_sum_or_average_among_the_frames_is_left_out(combine, place):
+    frames = simulate("still", frames=4, shape=96).series.frames
+    used, notes = screened(np.insert(frames, place, combine(frames), axis=0))
+    assert used == [k for k in range(5) if k != place]
+    assert notes == f"Frame {place} is taken for a sum or an average of scans, and left out."
+
+
+def test_the_sum_of_two_drifting_frames_is_left_out():
+    frames = simulate("walk", frames=2, shape=96).series.frames
+    assert screened([*frames, frames.mean(0)])[0] == [0, 1]
+
+
+def test_the_last_good_frame_before_beam_damage_is_no_sum(frames):
+    frames[1:] = np.random.default_rng(0).poisson(0.3 * frames[1:] + 0.7 * frames.mean())
+    assert screened(frames)[0] == [0, 1, 2, 3]
+
+
+def test_detectors_that_take_turns_in_a_stack_are_not_mixed(frames):
+    bright_field = np.random.default_rng(0).poisson(400 - frames)
+    stack = np.stack([bright_field, frames], axis=1).reshape(8, 60, 70)
+    used, notes = screened(stack)
+    assert used == [1, 3, 5, 7] and "Frames 0, 2, 4, 6 are taken for another detector's" in notes
+    assert screened(stack, invert=True)[0] == [0, 2, 4, 6]
+    (doubt,) = usable_frames(Series(np.concatenate([frames, bright_field])), Settings())[1]
+    assert (doubt.level, doubt.frames) == ("check", (4, 5, 6, 7))
+
+
+def test_angles_may_be_an_array(frames):
+    assert Series(frames, angles=np.array([0, 90])).angles == (0, 90)
+    assert Settings(angles=np.array([0, 90])).angles == (0, 90)

@@ -183,7 +183,8 @@ def _within_scan(detection: Detection) -> Detection:
         return detection
     # A column can still be fitted across a gap that is narrower than itself.
     side = 2 * round(detection.atom_width / 2) + 1
-    view = estimate.view & ~ndimage.grey_opening(np.isnan(detection.image), (side, side))
+    unseen = ndimage.grey_opening(np.isnan(detection.image), (side, side))
+    view = estimate.view & ~ndimage.maximum_filter(unseen, 3)  # resampling spreads by a pixel
     helper = estimate.helper | ~within(view, estimate.density.positions)
     seen = detection.candidates[within(view, detection.candidates.positions)]
     return replace(
