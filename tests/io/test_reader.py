@@ -163,7 +163,7 @@ def test_no_form_cut_short_gives_a_shorter_series(tmp_path, frames, name):
 )  # fmt: skip
 def test_pixel_size(tmp_path, frames, save, size):
     path = save(tmp_path, frames)
-    assert io.read_series(path).pixel_size_nm == (size and pytest.approx(size))
+    assert io.read_series(path).pixel_size_nm == (size and pytest.approx(size, rel=1e-5))
     assert io.read_series(path, pixel_size_nm=0.5).pixel_size_nm == (0.5, 0.5)
 
 

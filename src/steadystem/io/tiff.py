@@ -25,16 +25,15 @@ _DESCRIBING_TAGS = {270, 282, 283}  # the description and the two resolutions
 def read_tiff(path: Path) -> list[Channel]:
     """The channels of a TIFF file, without its thumbnails."""
     with tifffile.TiffFile(path) as file:
-        described = file.ome_metadata
-        facts = tiff_facts(file, file.pages.first)
-    # Each file of an OME set would bring in all the others.
-    is_one_of_a_set = len(set(re.findall(r'FileName="([^"]*)"', described or ""))) > 1
+        # Each file of an OME set would bring in all the others.
+        is_one_of_a_set = len(set(re.findall(r'FileName="([^"]*)"', file.ome_metadata or ""))) > 1
+        facts = tiff_facts(file, file.pages.first) if is_one_of_a_set else {}
     with tifffile.TiffFile(path, is_ome=False if is_one_of_a_set else None) as file:
         parts, notes = _without_thumbnails(path, list(file.series))
         check_size((1, *_frame_shape(parts[0])), str(path))
         _check_whole(file)
         parts, more = _without_display_pages(path, file, parts)
-        facts = facts if is_one_of_a_set else tiff_facts(file, parts[0].keyframe)
+        facts = facts or tiff_facts(file, parts[0].keyframe)
         facts["notes"] = notes + more
         groups = [_channels(path, file, part) for part in parts]
     if len(groups) == 1:

@@ -77,7 +77,8 @@ def _thermo_fisher(file: Any, page: Any) -> dict[str, Any]:
 def _resolution(file: Any, page: Any) -> dict[str, Any]:
     y, x = (page.tags[f"{axis}Resolution"].value for axis in "YX")
     y, x = y[1] / y[0], x[1] / x[0]
-    notes = file.imagej_metadata or (file.shaped_metadata or [{}])[0]
+    shaped = page.shaped_description or ""  # the file's shaped_metadata opens a whole OME set
+    notes = file.imagej_metadata or (json.loads(shaped) if shaped.startswith("{") else {})
     if "unit" in notes:
         size = pixel_size((y, notes.get("yunit", notes["unit"])), (x, notes["unit"]))
     else:
