@@ -5,8 +5,9 @@ import pytest
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from steadystem import fit, simulate
+from steadystem import Series, Settings, fit, simulate
 from steadystem.model.blanks import mask_blanks
+from steadystem.model.screening import usable_frames
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +46,12 @@ def test_a_frame_with_a_data_bar_fits_as_the_cropped_one(scan):
         np.testing.assert_allclose(whole.atoms.positions, cropped.atoms.positions, atol=0.3)
         assert whole.atom_width == pytest.approx(cropped.atom_width, rel=0.01)
         assert any("data bar" in text for text in whole.warnings)
+
+
+def test_a_data_bar_does_not_make_the_second_frame_look_unfinished():
+    frames = [np.vstack([f, data_bar(128)]) for f in simulate(frames=2, shape=128).series.frames]
+    used, (note,) = usable_frames(Series(frames), Settings())
+    assert used.tolist() == [0, 1] and note.frames == (0, 1)
 
 
 @pytest.mark.parametrize("fill", [0, 45, 65535])
@@ -89,5 +96,5 @@ def test_vacuum_around_a_crystal_at_low_dose_is_kept(dose, width):
 
 def test_saturated_columns_and_frames_without_noise_are_kept(scan):
     spot = 50 * np.exp(-np.sum((np.indices((90, 90)) - 45.0) ** 2, axis=0) / 18) + 10
-    for frame in (np.minimum(scan, 70), spot, np.float32(spot)):
+    for frame in (np.minimum(scan, 70), np.minimum(scan, 50), spot, np.float32(spot)):
         assert masked(frame)[0] == set()

@@ -19,6 +19,7 @@ _WIDEST_BAND = 0.4  # of the frame; microscopes' data bars take up to a quarter
 _PLAIN_LINE, _TEXT_LINE, _SCANNED_LINE = 0.95, 0.3, 0.7
 _FEWEST_LEVELS = 8  # with fewer values in a frame, single electrons would pass for lettering
 _SHORTEST_BAR = 16  # px
+_MOST_MASKS = 5  # separate areas that someone would paint white
 _AREA_SIDE = 7  # px; a square of one value that noise does not make
 
 
@@ -137,6 +138,8 @@ def _flat_area(frame: np.ndarray) -> np.ndarray | None:
         return None
     value = percentiles(frame[flat], (50,))[0]
     area = ndimage.maximum_filter(flat, _AREA_SIDE) & (frame == value)
+    if value == np.nanmax(frame) and ndimage.label(frame == value)[1] > _MOST_MASKS:
+        return None  # saturated columns, of which the fit must warn
     return area if _is_sharp(frame, area, value) else None
 
 

@@ -159,13 +159,13 @@ def _check_geometry(series: Series, settings: Settings) -> None:
 
 
 def _look(frame: np.ndarray, before: np.ndarray | None) -> _Look:
-    missing = np.isnan(frame)
-    same = np.zeros_like(missing) if before is None else (frame == before) | missing
-    lows = [np.fmin.reduce(frame, axis) for axis in (1, 0)]
-    highs = [np.fmax.reduce(frame, axis) for axis in (1, 0)]
-    dead = _edge_runs(*(~(high > low) for low, high in zip(lows, highs, strict=True)))
     scan = frame.copy()
     drawn = blanks.mask_blanks(scan)
+    missing = np.isnan(frame)
+    same = np.zeros_like(missing) if before is None else (frame == before) | missing
+    lows = [np.fmin.reduce(scan, axis) for axis in (1, 0)]
+    highs = [np.fmax.reduce(scan, axis) for axis in (1, 0)]
+    dead = _edge_runs(*(~(high > low) for low, high in zip(lows, highs, strict=True)))
     return _Look(
         blank=not np.fmax.reduce(highs[0]) > np.fmin.reduce(lows[0]),
         structure=_structure(scan),
