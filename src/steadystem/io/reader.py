@@ -19,7 +19,7 @@ from steadystem.io.grouping import Part, by_detector, without_named_sums, withou
 from steadystem.io.microscope import read_microscope
 from steadystem.io.plain import read_npy, read_png
 from steadystem.io.safety import PathLike, reading
-from steadystem.io.sources import SUFFIXES, list_sources
+from steadystem.io.sources import OTHER_SUFFIXES, SUFFIXES, list_sources
 from steadystem.io.tiff import read_tiff
 from steadystem.model.screening import check_size
 from steadystem.model.series import Series
@@ -92,7 +92,7 @@ class _Frames:
         suffix, key = path.suffix.lower(), path.absolute()
         if self._open[0] != key:
             with reading(path, f"a {suffix} file"):
-                if suffix not in SUFFIXES:
+                if suffix not in SUFFIXES + OTHER_SUFFIXES:
                     raise InputError(
                         f"{path} is not in a format that can be read. Those are "
                         f"{', '.join(SUFFIXES)}; export it as one of them."

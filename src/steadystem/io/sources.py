@@ -12,8 +12,9 @@ from steadystem.io.safety import PathLike
 # Where one image is in a folder in two formats, the earlier format is read.
 SUFFIXES = (
     ".dm4", ".dm3", ".emd", ".emi", ".ser", ".hspy", ".mrc", ".tif", ".tiff", ".npy", ".png",
-    ".hdf5",
 )  # fmt: skip
+# Read only when named: many programs keep their analysis in such a file beside the frames.
+OTHER_SUFFIXES = (".hdf5",)
 _NOTES = {
     ".txt", ".md", ".log", ".csv", ".json", ".toml", ".xml", ".ini", ".db", ".pdf", ".docx",
     ".xlsx", ".py",
@@ -98,8 +99,6 @@ def _folder(folder: Path, notes: list[str]) -> list[Path]:
             f"The folder {folder} holds no frames: no file ends in {', '.join(SUFFIXES)}. "
             "Folders within it are not searched."
         )
-    # Many programs keep their analysis in an .hdf5 file beside the frames.
-    files = [path for path in files if path.suffix.lower() != ".hdf5"] or files
     formats: dict[str, list[Path]] = {}
     for path in sorted(files, key=lambda path: SUFFIXES.index(path.suffix.lower())):
         formats.setdefault(path.suffix.lower().replace(".tiff", ".tif"), []).append(path)
