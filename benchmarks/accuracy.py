@@ -17,7 +17,7 @@ from truth import SPACING, VECTORS, Comparison, compare, field_error, limit, mat
 
 from steadystem import Atoms, InputError, Result, ScanPath, fit
 from steadystem.measurement.groups import log_slope
-from steadystem.simulation.presets import PRESETS, Preset
+from steadystem.simulation.scanning import PRESETS, Preset
 
 Trial = tuple[Result, Comparison]
 

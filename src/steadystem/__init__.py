@@ -31,6 +31,7 @@ _HOMES = {
     "read_spectra": "io.spectra:read_spectra",
     "save": "io:save_result",
     "simulate": "simulation.presets:simulate",
+    "simulate_specimen": "simulation.physical:simulate_specimen",
     "write_corrected": "pipeline.applying:write_corrected",
     "write_outputs": "io:write_outputs",
 }

@@ -48,6 +48,9 @@ contributions:
     - id: napari-steadystem.sample_defects
       title: Simulate the defects sample
       python_name: steadystem.gui.plugin.samples:defects
+    - id: napari-steadystem.sample_film
+      title: Simulate the film sample
+      python_name: steadystem.gui.plugin.samples:film
   readers:
     - command: napari-steadystem.read
       accepts_directories: true
@@ -89,3 +92,6 @@ contributions:
     - command: napari-steadystem.sample_defects
       key: defects
       display_name: Crystal with defects and two column kinds
+    - command: napari-steadystem.sample_film
+      key: film
+      display_name: Perovskite film on a substrate

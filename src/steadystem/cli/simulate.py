@@ -11,11 +11,15 @@ from steadystem.errors import InputError
 _MOST_PIXELS = 2**28
 # Keyword arguments of `simulate`, which holds their defaults.
 _FLAGS: dict[str, tuple[Any, str, str]] = {
-    "preset": (str, "NAME", "The motion: mixed (nearest to real data), jitter, walk or still."),
+    "preset": (
+        str,
+        "NAME",
+        "The motion: mixed (nearest to real data), gentle, jitter, walk or still.",
+    ),
     "frames": (int, "K", "How many frames."),
     "shape": (options.numbers, "PX", "The side of a frame, or HEIGHT,WIDTH."),
     "seed": (int, "N", "The random seed."),
-    "spacing": (options.number, "PX", "The spacing of the hexagonal lattice."),
+    "spacing": (options.number, "PX", "The spacing of the lattice."),
     "width": (options.number, "PX", "Gaussian σ of a column."),
     "height": (options.number, "COUNTS", "A column's peak above the background."),
     "background": (options.number, "COUNTS", "The intensity between the columns."),
@@ -29,6 +33,20 @@ _FLAGS: dict[str, tuple[Any, str, str]] = {
     "offset": (options.number, "VALUE", "The signal with no electrons."),
     "read_noise": (options.number, "VALUE", "Standard deviation of the detector's own noise."),
     "correlation": (options.number, "SHARE", "Correlation of the noise in successive pixels."),
+}
+# Those that only `simulate_specimen` has.
+_SPECIMEN_FLAGS: dict[str, tuple[Any, str, str]] = {
+    "specimen": (str, "KIND", "crystal, film, superlattice, cap, surface, wedge or support."),
+    "tilt": (options.number, "DEG", "Turns the lattice and its interfaces anticlockwise."),
+    "contrast": (options.number, "FACTOR", "How much the specimen's parts differ; usually 1."),
+    "polar": (options.numbers, "DY,DX", "Offset of the B columns from the cells' centres, in px."),
+    "oval": (options.number, "RATIO", "The probe's long axis over its short one."),
+    "coma": (options.number, "RAD", "Coma, as the phase at the aperture's edge."),
+    "threefold": (options.number, "RAD", "Threefold astigmatism, likewise."),
+    "dose": (options.number, "COUNTS", "The peak of the heaviest column."),
+    "fade": (options.number, "SHARE", "Beam current lost by the end of the series."),
+    "rise": (options.number, "SHARE", "Background gained by the end of the series."),
+    "flyback": (options.number, "PX", "How far off each line starts."),
 }
 _LIMITS = {
     "spacing": (2, 1e4),
@@ -44,30 +62,42 @@ _NAMES = ("series.tif", "true_atoms.csv", "true_displacement.npy")
 def add_parser(subparsers: Any) -> None:
     text = "Simulate a series whose atoms and displacements are known."
     parser = subparsers.add_parser(
-        "simulate", help=text, description=f"{text} Writes {', '.join(_NAMES)}.",
+        "simulate",
+        help=text,
+        description=f"{text} Writes {', '.join(_NAMES)}.",
         usage="%(prog)s -o DIR [options]",
-    )  # fmt: skip
+    )
     options.add_output_options(parser)
     options.add_pixel_size_option(parser)
-    for name, (kind, metavar, help_text) in _FLAGS.items():
-        flag = "--" + name.replace("_", "-")
-        parser.add_argument(
-            flag, type=kind, metavar=metavar, help=help_text, default=argparse.SUPPRESS
-        )
+    physical = parser.add_argument_group("a physical specimen, instead of the hexagonal crystal")
+    for group, flags in ((parser, _FLAGS), (physical, _SPECIMEN_FLAGS)):
+        for name, (kind, metavar, help_text) in flags.items():
+            group.add_argument(
+                _flag(name), type=kind, metavar=metavar, help=help_text, default=argparse.SUPPRESS
+            )
+    physical.add_argument(
+        "--dark", action="store_true", help="Bright field: dark atoms.", default=argparse.SUPPRESS
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from steadystem import io
+    from steadystem.simulation.physical import simulate_specimen
     from steadystem.simulation.presets import simulate
 
     folder = Path(args.output).expanduser()
     if folder.suffix.lower() in io.SUFFIXES:
         raise InputError(f"-o names a folder, not a file: try -o {folder.with_suffix('')}")
     io.check_output_folder(folder, args.overwrite, _NAMES)
-    given = _checked({name: getattr(args, name) for name in _FLAGS if name in args})
-    simulation = simulate(**given)
+    names = (*_FLAGS, *_SPECIMEN_FLAGS, "dark")
+    given = _checked({name: getattr(args, name) for name in names if name in args})
+    simulator: Any = simulate_specimen if "specimen" in given else simulate
+    if unknown := set(given) - {"specimen", "preset", *simulator.__kwdefaults__}:
+        relation = "does not go with" if "specimen" in given else "needs"
+        raise InputError(f"{_flag(min(unknown))} {relation} --specimen.")
+    simulation = simulator(**given)
     with io.atomic_together(folder / name for name in _NAMES) as (series, atoms, displacement):
         io.write_tiff(series, simulation.series.frames, args.pixel_size)
         io.write_atoms(atoms, simulation.atoms, args.pixel_size)
@@ -76,9 +106,15 @@ def run(args: argparse.Namespace) -> int:
     flags = f" --scan {given['scan']}" if "scan" in given else ""
     if "angles" in given:
         flags += " --angles " + ",".join(f"{angle:g}" for angle in given["angles"])
+    if "dark" in given:
+        flags += " --invert"
     print("Wrote {} frames of {}×{} px, and their truth.".format(*simulation.series.shape))
     print(f'Fit them with: steadystem fit "{folder / _NAMES[0]}" -o "{folder / "fit"}"{flags}')
     return 0
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
@@ -90,8 +126,7 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
         raise InputError("--drift needs two numbers, such as 0,10.")
     for name, (low, high) in _LIMITS.items():
         if not all(low <= value <= high for value in np.ravel(given.get(name, low))):
-            flag = name.replace("_", "-")
-            raise InputError(f"--{flag} must be between {low:g} and {high:g}.")
+            raise InputError(f"{_flag(name)} must be between {low:g} and {high:g}.")
     if "shape" in given:
         if len(given["shape"]) > 2 or not all(side.is_integer() for side in given["shape"]):
             raise InputError("--shape needs one or two whole numbers, such as 256 or 128,256.")

@@ -13,7 +13,8 @@ from steadystem.refine.knots import Knots
 from steadystem.refine.parameters import Parameters
 from steadystem.refine.prior import LEAST, Prior
 from steadystem.refine.uncertainty import uncertainty
-from steadystem.simulation.presets import PRESETS, Simulation
+from steadystem.simulation.presets import Simulation
+from steadystem.simulation.scanning import PRESETS
 
 
 def error_draws(

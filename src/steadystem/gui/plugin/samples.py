@@ -5,9 +5,11 @@ from typing import Any
 
 from steadystem.gui.layers.sources import LayerData, frames_layer
 from steadystem.gui.session.state import Session
+from steadystem.simulation.physical import simulate_specimen
 from steadystem.simulation.presets import simulate
 
 _PIXEL_SIZE_NM = (0.015, 0.015)  # that of the paper's GaN series
+_FILM_PIXEL_SIZE_NM = (0.018, 0.018)  # which makes its cell 390 pm, as in SrTiO3
 
 
 def mixed() -> list[LayerData]:
@@ -30,6 +32,13 @@ def defects() -> list[LayerData]:
     return _sample(
         "Crystal with defects", "mixed", spacing=26, second_kind=0.55, vacancies=0.05, off_site=0.3
     )
+
+
+def film() -> list[LayerData]:
+    series = simulate_specimen("film", seed=1).series
+    series = replace(series, name="Film on a substrate", pixel_size_nm=_FILM_PIXEL_SIZE_NM)
+    recipe = "steadystem.simulate_specimen('film', seed=1).series.frames"
+    return [frames_layer(Session(series, recipe=recipe))]
 
 
 def _sample(name: str, preset: str, **options: Any) -> list[LayerData]:
