@@ -28,9 +28,11 @@ def parser_for(description: str | None, cases: list[Case]) -> argparse.ArgumentP
     return parser
 
 
-def run(parser: argparse.ArgumentParser, cases: list[Case]) -> int:
+def run(
+    parser: argparse.ArgumentParser, cases: list[Case], args: argparse.Namespace | None = None
+) -> int:
     """Print a table for each chosen case. The exit status is 1 if a target was missed."""
-    args = parser.parse_args()
+    args = args or parser.parse_args()
     by_name = {case.__name__: case for case in cases}
     if unknown := set(args.cases) - set(by_name):
         parser.error(f"there is no case {', '.join(unknown)}; choose from {', '.join(by_name)}")
