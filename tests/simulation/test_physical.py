@@ -49,7 +49,7 @@ def test_a_column_has_its_height_and_width_and_long_tails(width):
 )
 def test_each_aberration_has_its_symmetry(shape, harmonic):
     turn = np.linspace(0, 2 * np.pi, 36, endpoint=False)
-    ring = lone_column(Probe(2.3, **shape))(6 * np.stack([np.sin(turn), np.cos(turn)], 1))
+    ring = lone_column(Probe(2.3, **shape))(4 * np.stack([np.sin(turn), np.cos(turn)], 1))
     spectrum = np.abs(np.fft.rfft(ring))
     assert spectrum[1:].argmax() + 1 == harmonic and spectrum[harmonic] > 0.05 * spectrum[0]
 
