@@ -5,6 +5,7 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter
 
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import accumulate, extent
+from steadystem.model.scan import rotation, to_sample
 from steadystem.numerics.parallel import Workers
 
 
@@ -35,12 +36,21 @@ def reduce(frame: np.ndarray, factor: int, width: float) -> np.ndarray:
 
 
 class Stack:
-    """Reduced frames whose scan lines are the rows, and each row's displacement, in cells."""
+    """Reduced frames whose scan lines are the rows, and each row's displacement, in cells.
+
+    ``landmarks`` holds the (N, 2) bright atoms that were blanked in each frame.
+    """
 
     def __init__(
-        self, images: list[np.ndarray], angles: np.ndarray, width: float, workers: Workers
+        self,
+        images: list[np.ndarray],
+        angles: np.ndarray,
+        width: float,
+        workers: Workers,
+        landmarks: list[np.ndarray],
     ) -> None:
         self.images, self.angles, self.width, self.workers = images, angles, width, workers
+        self.landmarks = landmarks
         self.shape = height, columns = images[0].shape
         self.lines = np.zeros((len(images), height, 2))
         self._index = np.repeat(np.arange(height, dtype=float), columns).reshape(self.shape)
@@ -51,6 +61,17 @@ class Stack:
         angles = self.angles[members] - angle
         return Motion(self.shape, angles, self.lines[members], self._index, origins)
 
+    def places(self) -> np.ndarray:
+        """(K, 2) each frame's mean displacement, along the sample's axes."""
+        turns = np.array([rotation(angle) for angle in self.angles])
+        return np.einsum("kij,kj->ki", turns, self.lines.mean(1))
+
+    def landmarks_on_sample(self, angle: float, frame: int) -> np.ndarray:
+        """Where a frame's landmarks are, with the sample turned as a scan at ``angle`` sees it."""
+        points = self.landmarks[frame]
+        rows = np.clip(points[:, 0].astype(int), 0, self.shape[0] - 1)
+        return to_sample(points + self.lines[frame, rows], self.angles[frame] - angle, self.shape)
+
     def grid(self, angle: float, members: np.ndarray) -> tuple[tuple[int, int], tuple[int, int]]:
         """The first cell and the shape of a grid that holds these frames."""
         return extent(self.motion(angle, members), 0)
@@ -60,9 +81,13 @@ class Stack:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The sum of some frames on a grid, and their number at each cell."""
         return accumulate(
-            lambda i: self.images[members[i]], np.arange(len(members)),
-            self.motion(angle, members), corner, shape, self.workers,
-        )  # fmt: skip
+            lambda i: self.images[members[i]],
+            np.arange(len(members)),
+            self.motion(angle, members),
+            corner,
+            shape,
+            self.workers,
+        )
 
     def mean(
         self, angle: float, members: np.ndarray, corner: tuple[int, int], shape: tuple[int, int]

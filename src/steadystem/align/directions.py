@@ -3,8 +3,13 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from steadystem.align.rigid import Match, Matcher
+from steadystem.align.rigid import USUAL_STEP, Expectation, Match, Matcher
 from steadystem.model.scan import pixel_grid, rotation
+
+# A frame is taken as turned if its lattice then correlates this many times better,
+_BETTER_LATTICE = 1.6
+# or if the lattice does this well still, and its defects agree by more than chance ever does.
+_SAME_LATTICE, _BEYOND_CHANCE = 0.8, 6.0  # ratio, standard deviations
 
 
 def fast_axis(frame: np.ndarray) -> int | None:
@@ -27,26 +32,23 @@ def middle(image: np.ndarray, side: int) -> np.ndarray:
 
 
 def best_turn(first: np.ndarray, image: np.ndarray, turns: list[float], width: float) -> float:
-    """The angle at which a reduced frame was scanned. It is ``turns[0]`` unless clearly another."""
+    """The right angle at which a reduced frame was scanned: ``turns[0]`` unless clearly not."""
     side = min(*first.shape, 160)
-    first, image = (np.nan_to_num(middle(a, side)) for a in (first, image))
+    first, image = middle(first, side), middle(image, side)
     matcher = Matcher([first], width)
-    reference = matcher.spectrum(first)
+    reference, still = matcher.spectrum(first), Expectation(np.zeros((1, 2)), USUAL_STEP * width)
 
     def attempt(turn: float) -> Match:
-        if turn % 90:
-            upright = ndimage.rotate(image, turn, reshape=False, order=1)
-        else:
-            upright = np.rot90(image, round(turn / 90))
-        return matcher.match(reference, matcher.spectrum(upright), np.zeros((1, 2)))
+        upright = np.rot90(image, round(turn / 90))
+        return matcher.match(reference, matcher.spectrum(upright), still)
 
     best, chosen = attempt(turns[0]), turns[0]
     for turn in turns[1:]:
         other = attempt(turn)
         ratio = other.correlation / max(best.correlation, 1e-9)
-        by_lattice = ratio > 1.6 and other.correlation > max(0.3, 25 * width / side)
-        by_defects = ratio > 0.8 and other.evidence > max(1.5 * best.evidence, best.evidence + 2, 0)
-        if by_lattice or (by_defects and (chosen != turns[0] or other.evidence > 6)):
+        by_lattice = ratio > _BETTER_LATTICE and other.correlation > max(0.3, 25 * width / side)
+        least = max(1.5 * best.evidence, best.evidence + 2, _BEYOND_CHANCE * (chosen == turns[0]))
+        if by_lattice or (ratio > _SAME_LATTICE and other.evidence > least):
             best, chosen = other, turn
     return chosen
 

@@ -8,10 +8,14 @@ from scipy.ndimage import median_filter
 
 from steadystem.align import directions, tracking
 from steadystem.align.cells import Stack, mean_of
-from steadystem.align.rigid import Match, Matcher, follow_series
+from steadystem.align.chain import follow_series, second_look
+from steadystem.align.rigid import SAME_PEAK, USUAL_STEP, Expectation, Match, Matcher
 from steadystem.model.scan import rotation
 
 _GENTLE, _ROUGH = 0.5, 0.85  # cells per row: the step that tracking allows for
+_BEYOND_DOUBT = 6.0  # log odds of a shift, above which a second look is not worth its time
+_RIGID_MATCH = 0.6  # correlation: strongly distorted frames stay under it at any shift
+_STRONG = 1.0  # `tracking.roughness` at which a column no longer meets itself in the next frame
 _BOOTSTRAP, _STARTS = 16, 4  # frames that strong distortion is first solved on, and attempts
 
 
@@ -19,33 +23,38 @@ def align_alike(stack: Stack, members: np.ndarray, rigid: bool) -> tuple[np.ndar
     """Align frames of one angle. Returns how sure each shift is, and whether lines wander."""
     if len(members) == 1:
         return np.array([np.inf]), False
-    images = [stack.images[k] for k in members]
-    matcher = Matcher(images[:: -(-len(images) // 4)], stack.width)
-    matches = follow_series(matcher, images, stack.workers)
+    matches = follow_series(stack, members)
     stack.lines[members] = shifts = np.array([[match.shift] for match in matches])
     margins = np.array([match.margin for match in matches])
     if rigid:
         return margins, False
 
     # Strong distortion leaves no rigid match to speak of, and then staying put is the best guess.
-    trusted = np.array([match.correlation > 0.6 for match in matches])[:, None, None]
+    trusted = np.array([match.correlation > _RIGID_MATCH for match in matches])[:, None, None]
     moves = trusted * np.diff(shifts, axis=0, prepend=0)
     stack.lines[members], trial = np.cumsum(moves, axis=0), members[1:4]
     tracking.follow(stack, trial, members[:1], _ROUGH, radius=round(8 * stack.width))
-    rough = np.median([tracking.roughness(stack.lines[k], stack.width) for k in trial]) > 1.0
+    rough = np.median([tracking.roughness(stack.lines[k], stack.width) for k in trial]) > _STRONG
     stack.lines[members] = shifts
-    halves, far = (members[1::2], members[::2]), rough
     if rough:
         _untangle(stack, members, moves)
-    else:
-        for _ in range(3):
-            wandered = [tracking.follow(stack, a, b, _GENTLE)[0] for a, b in (halves, halves[::-1])]
-            if not any(wandered):
-                break
-            far = True
+        tracking.straighten(stack, members)
+        return _undo_hops(stack, members, np.cumsum(moves, axis=0)[:, 0]), True
+    if _track(stack, members):
+        margins = np.zeros(len(members))  # the rigid matches were made on a distorted lattice
+    return margins, False
+
+
+def _track(stack: Stack, members: np.ndarray) -> bool:
+    """Follow each half of the frames across the other. Returns whether any wandered far."""
+    halves, far = (members[1::2], members[::2]), False
+    for _ in range(3):
+        wandered = [tracking.follow(stack, a, b, _GENTLE)[0] for a, b in (halves, halves[::-1])]
+        if not any(wandered):
+            break
+        far = True
     tracking.straighten(stack, members)
-    usual = np.cumsum(moves, axis=0)[:, 0] if rough else stack.lines[members].mean(1)
-    return _undo_hops(stack, members, usual) if far else margins, bool(rough)
+    return far
 
 
 def _untangle(stack: Stack, members: np.ndarray, moves: np.ndarray) -> None:
@@ -109,12 +118,14 @@ def _undo_hops(stack: Stack, members: np.ndarray, usual: np.ndarray) -> np.ndarr
     def match_of(ahead: int) -> Match:
         own = alone(i := waiting[-1 - ahead])
         reference = matcher.spectrum(mean_of(sums - own[0], counts - own[1]))
-        return matcher.match(reference, matcher.spectrum(mean_of(*own)), expected[i, None])
+        marks = (stack.landmarks_on_sample(angle, k) for k in members[[i - 1 if i else 1, i]])
+        guess = Expectation(expected[i, None], USUAL_STEP * stack.width, *marks)
+        return matcher.match(reference, matcher.spectrum(mean_of(*own)), guess)
 
     while waiting:
         for match in stack.workers.map(match_of, min(stack.workers.threads, len(waiting))):
             margins[i := waiting.pop()] = match.margin
-            if np.hypot(*match.shift) > 2 * stack.width:
+            if np.hypot(*match.shift) > SAME_PEAK * stack.width:
                 before = alone(i)
                 stack.lines[members[i]] += match.shift
                 for whole, new, old in zip((sums, counts), alone(i), before, strict=True):
@@ -123,10 +134,15 @@ def _undo_hops(stack: Stack, members: np.ndarray, usual: np.ndarray) -> np.ndarr
     return margins
 
 
-def align_groups(stack: Stack, groups: list[np.ndarray], margins: np.ndarray, rigid: bool) -> None:
-    """Bring the groups of frames, each aligned in itself, onto the first."""
+def align_groups(
+    stack: Stack, groups: list[np.ndarray], rigid: bool, step: float = USUAL_STEP
+) -> list[Match]:
+    """Bring the groups of frames, each aligned in itself, onto the first.
+
+    ``step`` is the shift to be expected, in widths. Returns the match of each later group.
+    """
     if len(groups) == 1:
-        return
+        return []
     angles = stack.angles[[members[0] for members in groups]]
     for members in groups:
         stack.lines[members] -= stack.lines[members[0]].mean(0)
@@ -135,16 +151,43 @@ def align_groups(stack: Stack, groups: list[np.ndarray], margins: np.ndarray, ri
     rows = np.arange(stack.shape[0]) - (stack.shape[0] - 1) / 2
     for members, rate in zip(groups, rates, strict=True):
         stack.lines[members] += (rows + stack.lines[members, :, 0])[..., None] * rate
-    placed, last = groups[0], np.zeros(2)
+    placed, matches = groups[0], []
     for members, angle in zip(groups[1:], angles[1:], strict=True):
         grid = stack.grid(0, np.concatenate([placed, members]))
         images = [stack.mean(0, chosen, *grid) for chosen in (placed, members)]
         matcher = Matcher(images, stack.width)
         reference, spectrum = map(matcher.spectrum, images)
-        match = matcher.match(reference, spectrum, np.array([last, (0, 0)]))
+        marks = (stack.landmarks_on_sample(0, k) for k in (members[0] - 1, members[0]))
+        expected = Expectation(_smoothest(stack, placed, members)[None], step * stack.width, *marks)
+        matches.append(match := matcher.match(reference, spectrum, expected))
         stack.lines[members] += match.shift @ rotation(angle)
-        margins[members] = np.minimum(margins[members], match.margin)
-        placed, last = np.concatenate([placed, members]), match.shift
-    for _ in range(0 if rigid else 2):
-        for members in groups[::-1]:
-            tracking.follow(stack, members, np.setdiff1d(placed, members), _GENTLE)
+        placed = np.concatenate([placed, members])
+    if not rigid:
+        _track_across(stack, groups)
+    return matches
+
+
+def _track_across(stack: Stack, groups: list[np.ndarray]) -> None:
+    """Follow each group across all the others."""
+    for members in 2 * groups[::-1]:
+        others = np.setdiff1d(np.concatenate(groups), members)
+        tracking.follow(stack, members, others, _GENTLE)
+
+
+def settle(stack: Stack, groups: list[np.ndarray], margins: np.ndarray, rigid: bool) -> np.ndarray:
+    """Look again at the aligned frames if any shift is in doubt. Returns how sure each is now."""
+    if margins.min() >= _BEYOND_DOUBT or (rigid and len(groups) == 1):
+        return margins
+    margins, moved = second_look(stack)
+    if moved and len(groups) == 1:
+        _track(stack, groups[0])
+    elif moved and not rigid:
+        _track_across(stack, groups)
+    return margins
+
+
+def _smoothest(stack: Stack, placed: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """The shift that puts ``members`` nearest to the placed frames before and after them."""
+    places = stack.places()
+    steps = [places[k + d] - places[k] for k in members for d in (-1, 1) if k + d in placed]
+    return np.mean(steps, axis=0)

@@ -7,19 +7,29 @@ nearest to the expected shift wins.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field
 
 import numpy as np
 from numba import njit
 from scipy import fft
 from scipy.ndimage import gaussian_filter
 
+from steadystem.align import landmarks
 from steadystem.numerics.filters import highest, middle_value
-from steadystem.numerics.parallel import Workers
 
-_LEAST_OVERLAP = 0.3
-_AHEAD = 4  # images that are transformed while those before them are matched
+_LEAST_OVERLAP = 0.3  # of a frame: with less, too few columns are compared to trust a peak
+_LOWEST_PEAK = 0.4  # of the highest: distortion lowers the right peak, but not this far
+_REPEATING = 0.8  # of the highest peak off the centre: lower ones join unlike sublattices
+# One sublattice laid on another gives a peak under this share of those within a unit cell's reach.
+_FULL_PEAK, _CELL_REACH = 0.88, 7.0  # share, widths
+_PRICE_OF_SUBLATTICE = 60.0  # log odds per share below that: decisive by three quarters
+_PRICE_OF_WEAKNESS = 8.0  # per share that a whole neighbourhood is lower: only a hint
+_FAINT_REACH = 3.0  # widths from the expected shift, within which a faint peak is believed
+SAME_PEAK = 2.0  # widths: shifts closer than this lay the same columns on each other
+USUAL_STEP = 1.5  # widths between two frames, until the series has shown its own
+# Degrees of freedom of the evidence at a wrong peak. One vacancy may fall on another, so chance
+# reaches ten standard deviations, and then only the ratio of two peaks' evidence counts.
+_TAILS = 12.0
 _NEIGHBOURS = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
 
 
@@ -31,6 +41,35 @@ class Match:
     correlation: float  # at that shift; what does not overlap counts as unmatched
     evidence: float  # of the content that does not repeat, in standard deviations
     margin: float  # log odds against the next best peak
+    score: float = 0.0  # log odds of this peak, from that evidence and from what was expected
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What is known of a shift before the images are compared.
+
+    Attributes
+    ----------
+    shifts : (n, 2) it is near one of these
+    spread : by this much, half of the time
+    known, seen : (N, 2) the landmarks of the reference and of the image
+    """
+
+    shifts: np.ndarray
+    spread: float
+    known: np.ndarray = field(default_factory=landmarks.NONE.copy)
+    seen: np.ndarray = field(default_factory=landmarks.NONE.copy)
+
+    def misses(self, shifts: np.ndarray) -> np.ndarray:
+        """How far each of (N, 2) shifts is from the nearest expected one."""
+        return np.linalg.norm(shifts[:, None] - self.shifts, axis=-1).min(1)
+
+    def log_odds(self, shifts: np.ndarray, width: float) -> np.ndarray:
+        """Student's t with two degrees of freedom, since stages jump, and the landmarks' vote."""
+        misses = self.misses(shifts)
+        votes = landmarks.agreeing(self.known, self.seen, shifts, width)
+        stage = -2 * np.log1p((misses / self.spread) ** 2)
+        return stage + votes * landmarks.odds_of_staying(misses, self.spread, width)
 
 
 class Matcher:
@@ -57,7 +96,7 @@ class Matcher:
         away = np.hypot(*shifts.T) > 2.5 * width
         if away.any() and heights[away].max() > self.chance * heights.max():
             repeats = shifts[
-                away & (heights > 0.8 * heights[away].max()) & (shifts @ [1, 1e-3] > 0)
+                away & (heights > _REPEATING * heights[away].max()) & (shifts @ [1, 1e-3] > 0)
             ]
             self._vectors = repeats[np.argsort(np.hypot(*repeats.T))[:3]]
 
@@ -68,6 +107,11 @@ class Matcher:
         level = np.exp(np.bincount(ring, np.log(power).ravel()) / np.maximum(np.bincount(ring), 1))
         floor = 1.5 * level[ring].reshape(power.shape)
         self._whiten = (self._smooth**1.5 / np.maximum(power, floor)).astype(np.float32)
+
+    @property
+    def sees_lattice(self) -> bool:
+        """Whether the examples repeat."""
+        return len(self._vectors) > 0
 
     def spectrum(self, image: np.ndarray) -> np.ndarray:
         """The transforms of an image and of its part that does not repeat."""
@@ -89,7 +133,8 @@ class Matcher:
     def _peaks(self, product: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
         """A correlation's high peaks: their shifts, heights per overlap, and the cells at each."""
         plain = fft.irfft2(product * self._smooth, self.size) * self._per_overlap
-        (rows, columns), size = _tops(plain, self._allowed, 0.4 * plain.max()), np.array(self.size)
+        rows, columns = _tops(plain, self._allowed, _LOWEST_PEAK * plain.max())
+        size = np.array(self.size)
         near = (rows + _NEIGHBOURS[:, :1]) % size[0], (columns + _NEIGHBOURS[:, 1:]) % size[1]
         values = plain[near]
         slopes = (values[[2, 4]] - values[[1, 3]]) / 2
@@ -97,15 +142,15 @@ class Matcher:
         cells = (np.column_stack([near[0][0], near[1][0]]) + size // 2) % size - size // 2
         return cells + steps.T, values[0] + (slopes * steps).sum(0) / 2, near
 
-    def match(self, reference: np.ndarray, spectrum: np.ndarray, expected: np.ndarray) -> Match:
-        """The best shift between two spectra, where one of (n, 2) shifts is ``expected``."""
+    def match(self, reference: np.ndarray, spectrum: np.ndarray, expected: Expectation) -> Match:
+        """The best shift between two spectra."""
         product = reference * spectrum.conj()
         shifts, heights, near = self._peaks(product[0])
         energies = [np.sum(np.abs(s[0]) ** 2 * self._smooth) for s in (reference, spectrum)]
         norm = 2 * math.sqrt(energies[0]) * math.sqrt(energies[1]) / math.prod(self.size)
         correlations = heights / self._per_overlap[near][0] / max(norm, 1e-30)
         if not len(shifts):
-            return Match(expected[0], 0.0, 0.0, math.inf)
+            return Match(expected.shifts[0], 0.0, 0.0, math.inf)
 
         odd = fft.irfft2(product[1] * self._whiten, self.size) * self._root
         spread = 1.48 * middle_value(np.abs(odd[::3, ::3][self._allowed[::3, ::3]]))
@@ -115,24 +160,23 @@ class Matcher:
         own = np.sqrt(np.maximum(in_row[near[0][0]] ** 2 - 3 * self.width * z**2 / self.size[1], 0))
         z -= middle_value(z) if len(z) > 4 else spread / 2
         z /= np.maximum(own, max(spread, 1.48 * middle_value(np.abs(z)) * (len(z) > 10), 1e-30))
-        distance = np.min(np.sum((shifts[:, None] - expected) ** 2, axis=-1), axis=1)
-        # Chance peaks are more common than a normal distribution has them.
-        score = np.maximum(z - 1, 0) ** 2 / 2 - 2 * np.log1p(distance / (1.5 * self.width) ** 2)
-        # One sublattice laid on another gives a peak that is lower than those around it.
+        prior = expected.log_odds(shifts, self.width)
+        score = _TAILS / 2 * np.log1p(np.maximum(z - 1, 0) ** 2 / _TAILS) + prior
         cells = tuple((a[0] + n // 2) % n for a, n in zip(near, self.size, strict=True))
         around = np.zeros(self.size, np.float32)
         around[cells] = heights
-        around = highest(around, round(7 * self.width))[cells]
-        score -= 60 * np.maximum(0.88 - heights / around, 0) + 8 * (1 - around / around.max())
+        around = highest(around, round(_CELL_REACH * self.width))[cells]
+        score -= _PRICE_OF_SUBLATTICE * np.maximum(_FULL_PEAK - heights / around, 0)
+        score -= _PRICE_OF_WEAKNESS * (1 - around / around.max())
         if correlations.max() < self.chance:
             # Too faint to be sure of any peak but one that is close to where it should be.
-            score[distance > (3 * self.width) ** 2] = -np.inf
+            score[expected.misses(shifts) > _FAINT_REACH * self.width] = -np.inf
             if not np.isfinite(score.max()):
-                return Match(expected[0], 0.0, 0.0, math.inf)
+                return Match(expected.shifts[0], 0.0, 0.0, math.inf)
         best = int(score.argmax())
-        others = score[np.linalg.norm(shifts - shifts[best], axis=1) > 2 * self.width]
+        others = score[np.linalg.norm(shifts - shifts[best], axis=1) > SAME_PEAK * self.width]
         margin = float(score[best] - others.max(initial=-np.inf))
-        return Match(shifts[best], float(correlations[best]), float(z[best]), margin)
+        return Match(shifts[best], correlations[best], z[best], margin, score[best])
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -179,27 +223,3 @@ def _tops(image: np.ndarray, allowed: np.ndarray, least: float) -> np.ndarray:
             if top:
                 found.append((row, x))
     return np.array(found).reshape(-1, 2).T
-
-
-def follow_series(matcher: Matcher, images: list[np.ndarray], workers: Workers) -> list[Match]:
-    """Each image's match with those before it, with shifts from the first."""
-    matches = [Match(np.zeros(2), 1.0, 0.0, math.inf)]
-    reference, velocity = matcher.spectrum(images[0]), np.zeros(2)
-
-    def transform(some: list[np.ndarray]) -> list[np.ndarray]:
-        return workers.map(lambda i: matcher.spectrum(some[i]), len(some))
-
-    def chain(spectra: list[np.ndarray]) -> None:
-        nonlocal reference, velocity
-        for spectrum in spectra:
-            found = matcher.match(reference, spectrum, np.array([(0, 0), velocity]))
-            velocity = found.shift
-            reference = spectrum + np.float32(0.7) * matcher.moved(reference, found.shift)
-            matches.append(replace(found, shift=matches[-1].shift + found.shift))
-
-    ready: list[np.ndarray] = []
-    for begin in range(1, len(images), _AHEAD):
-        some = images[begin : begin + _AHEAD]
-        ready, _ = workers.both(partial(transform, some), partial(chain, ready))
-    chain(ready)
-    return matches

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steadystem.align import directions
+from steadystem.align import directions, landmarks, sense
+from steadystem.align.angles import choose_sense, scan_angles
 from steadystem.align.cells import Stack, mean_of, reduce
-from steadystem.align.groups import align_alike, align_groups
+from steadystem.align.groups import align_alike, align_groups, settle
+from steadystem.align.rigid import Matcher
 from steadystem.errors import InputError
-from steadystem.model.finding import NOTE, Finding
+from steadystem.model.finding import Finding
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import common_view
@@ -17,7 +19,21 @@ from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 
 _FEW = 8  # frames, under which strong distortion may leave part of the image a lattice row out
-_SURE = 2.0  # log odds
+# Log odds against the next lattice peak, under which a frame may have hopped. On a crystal with no
+# landmark at all, nine in ten series with a hop fall below it, and one in twenty without.
+_SURE = 1.5
+_CELLS_PER_WIDTH = 1.5  # enough to place a column, and the cost grows with the fourth power
+_POOR_SHARE = 0.6  # of the usual match: a frame is poor if it is under this, or
+_POOR_MARGIN = 0.05  # if its mismatch is over twice the usual by this much
+_POOR_MATCH = (
+    "Poor match with the other frames: {}. Look for a change of focus, area or scan angle, and "
+    "leave out what does not belong."
+)
+_HOPPED = (
+    "Possibly out of place by a lattice vector: {}. The sample moved far and has few landmarks, so "
+    "a defect may be averaged with its neighbour. Include an edge or a defect in the field of "
+    "view, or scan faster."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +66,15 @@ def align(
         fast = directions.fast_axis(frames[used[len(used) // 2]])
     if fast is None:
         fast = 1 if series.fast_axis is None else series.fast_axis
-    factor = int(np.clip(width / 1.5 + 0.55, 1, max(min(frames.shape) // 16, 1)))
-    images = workers.map(
-        lambda i: reduce(frames[used[i]] if fast else frames[used[i]].T, factor, width / factor),
-        len(used),
-    )
-    images = [np.ascontiguousarray(image) for image in images]
+    factor = int(np.clip(width / _CELLS_PER_WIDTH + 0.55, 1, max(min(frames.shape) // 16, 1)))
+    images, marks = _reduced(frames, fast, factor, width, -1 if settings.invert else 1, workers)
     mirror = 1 if fast else -1  # transposing the frames reverses their angles
-    angles, notes = _angles(frames, settings, images, width / factor, mirror)
-    stack = Stack(images, mirror * angles[used], width / factor, workers)
+    angles, guessed = scan_angles(frames, settings, images, width / factor, mirror)
+    stack = Stack(images, mirror * angles[used], width / factor, workers, marks)
     rigid = rigid or series.path is not None
     keys = np.round(stack.angles % 360, 2)
     groups = [np.flatnonzero(keys == a) for a in dict.fromkeys(keys.tolist())]
-    margins, strong = np.full(len(used), np.inf), False
+    margins, strong, notes = np.full(len(used), np.inf), False, []
     for members in groups:
         margins[members], rough = align_alike(stack, members, rigid)
         strong |= rough
@@ -73,7 +85,14 @@ def align(
             f"at least {_FEW} frames."
         )
         notes.append(Finding(text))
-    align_groups(stack, groups, margins, rigid)
+    if sense.is_turned(stack.angles).any():
+        odds = sense.odds_of_sense(stack, groups)
+        sign, said = choose_sense(angles, odds, given=settings.angles is not None, guessed=guessed)
+        angles, stack.angles, notes = sign * angles + 0.0, sign * stack.angles, notes + said
+    for members, found in zip(groups[1:], align_groups(stack, groups, rigid), strict=True):
+        margins[members] = np.minimum(margins[members], found.margin)
+    if not strong:
+        margins = settle(stack, groups, margins, rigid)
 
     motion = _full_size(stack, frames, angles, factor, fast)
     if settings.roi is not None and series.path is None:
@@ -82,7 +101,7 @@ def align(
     match = np.full(len(angles), np.nan)
     match[used] = _matches(stack)
     usual = np.median(match[used])
-    poor = used[match[used] < max(0.6 * usual, usual - 0.05 - (1 - usual))]
+    poor = used[match[used] < max(_POOR_SHARE * usual, usual - _POOR_MARGIN - (1 - usual))]
     hopped = np.setdiff1d(used[margins < _SURE], poor)
     view = common_view(motion, settings.roi)
     if view.sum() < (4 * width) ** 2 or (not rigid and _unrelated(images, match[used], strong)):
@@ -96,42 +115,24 @@ def align(
     return Alignment(motion, shifts, match, doubtful, tuple(notes), view)
 
 
-def _angles(
-    frames: Frames, settings: Settings, images: list[np.ndarray], width: float, mirror: int
-) -> tuple[np.ndarray, list[Finding]]:
-    """Every frame's angle from the first used, and a note if we had to work it out."""
-    series, used, notes = frames.series, frames.used, []
-    count = series.shape[0]
-    if settings.angles is not None and len(settings.angles) > count > 1:
-        raise InputError(f"{series.name} has {count} frames, but {len(settings.angles)} angles.")
-    angles = np.resize(np.array(settings.angles or series.angles or [0.0], float), count)
-    angles -= angles[used[0]]
-    turned = np.flatnonzero(np.abs(np.sin(np.radians(angles[used]))) > 0.01)
-    if settings.angles is None and len(turned):  # makers differ in the sense of their angles
-        angle = mirror * angles[used[turned[0]]]
-        angles *= directions.best_turn(images[0], images[turned[0]], [angle, -angle], width) / angle
-    elif settings.angles is None and len(used) > 1 and not angles.any():
-        pattern = directions.unlabelled_turns(images[:3], width)
-        if pattern is not None:
-            if len(pattern) > 2 and pattern[1] == pattern[2]:
-                angles[used[1] :] = mirror * pattern[1]
-            else:
-                angles = (
-                    mirror * np.array(pattern, float)[(np.arange(count) - used[0]) % len(pattern)]
-                )
-            listed = ",".join(f"{angle + 0:g}" for angle in angles[:4])
-            text = (
-                "The scan direction turns by 90° between frames, so the scan angles were taken as "
-                f"{listed}{'…' * (count > 4)}. Set the scan angles to confirm or correct this."
-            )
-            notes.append(Finding(text, NOTE))
-    size = series.pixel_size_nm
-    if size and abs(size[0] / size[1] - 1) > 0.005 and np.any(angles[used] % 180):
-        raise InputError(
-            f"{series.name}: rotated scans need square pixels, and these are {size[0]:g} by "
-            f"{size[1]:g} nm. Correct the pixel size, or leave out the rotated frames."
-        )
-    return angles + 0.0, notes
+def _reduced(
+    frames: Frames, fast: int, factor: int, width: float, sign: int, workers: Workers
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each frame's cells, with the scan lines as rows, and the landmarks that are blanked there."""
+
+    def job(i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        frame = frames[frames.used[i]] if fast else frames[frames.used[i]].T
+        whole = rest = np.ascontiguousarray(reduce(frame, factor, width / factor))
+        marks = landmarks.find(sign * whole, width / factor)
+        if len(marks):
+            pixels = marks * factor + np.array(frame.shape) % factor // 2 + (factor - 1) / 2
+            rest = reduce(landmarks.blanked(frame, pixels, width), factor, width / factor)
+        return whole, np.ascontiguousarray(rest), marks
+
+    whole, rest, marks = map(list, zip(*workers.map(job, len(frames)), strict=True))
+    if any(map(len, marks)) and Matcher(rest[:: -(-len(rest) // 4)], width / factor).sees_lattice:
+        return rest, marks
+    return whole, [landmarks.NONE] * len(whole)  # the bright atoms may be all there is to follow
 
 
 def _matches(stack: Stack) -> np.ndarray:
@@ -200,18 +201,10 @@ def _windowed(motion: Motion, roi: tuple[int, ...], margin: float) -> Motion:
 
 
 def _frame_notes(poor: np.ndarray, hopped: np.ndarray) -> list[Finding]:
-    findings = [
-        (poor, "Poor match with the other frames: {}. Look for a change of focus, area or scan "
-         "angle, and leave out what does not belong."),
-        (hopped, "Possibly out of place by a lattice vector: {}. The sample moved far and has few "
-         "landmarks, so a defect may be averaged with its neighbour. Include an edge or a defect "
-         "in the field of view, or scan faster."),
-    ]  # fmt: skip
-    return [
-        Finding(
-            text.format(f"frame{'s' * (len(frames) > 1)} {', '.join(map(str, frames[:12]))}"
-                        + " and more" * (len(frames) > 12)),
-            frames=tuple(frames.tolist()), remedy="leave out",
-        )
-        for frames, text in findings if len(frames)
-    ]  # fmt: skip
+    findings = []
+    for frames, text in ((poor, _POOR_MATCH), (hopped, _HOPPED)):
+        if len(frames):
+            listed = ", ".join(map(str, frames[:12])) + " and more" * (len(frames) > 12)
+            said = text.format(f"frame{'s' * (len(frames) > 1)} {listed}")
+            findings.append(Finding(said, frames=tuple(frames.tolist()), remedy="leave out"))
+    return findings

@@ -11,9 +11,12 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from steadystem.align.cells import Stack, mean_of
 
 _LONGEST_STEP = 3  # cells from one row to the next
-_MOST_COLUMNS = 384
-_WIDEST = 40  # cells
-_EVIDENCE, _NEUTRAL, _TETHER = 4.0, 1.7, 2.0
+_MOST_COLUMNS = 384  # cells of a row that are compared: more add time, and no certainty
+_WIDEST = 40  # cells to each side, since the cost grows with the square
+_EVIDENCE = 4.0  # the most independent numbers that a row counts for
+_NEUTRAL = 1.7  # misfit of a cell off the reference, in units of the row's best: neither wins
+_TETHER = 2.0  # price of a path along the window's edge, per cell of the window's radius
+_AT_EDGE, _TOO_OFTEN = 0.75, 0.03  # of the radius, and of the rows: then the window is too narrow
 
 
 def follow(
@@ -54,7 +57,7 @@ def follow(
             path, cost = _best_path(
                 image, reference, mask, whole + home, reach, slip, step, stack.width
             )
-            if np.mean(np.abs(path).max(1) > 0.75 * reach) < 0.03:
+            if np.mean(np.abs(path).max(1) > _AT_EDGE * reach) < _TOO_OFTEN:
                 break
         stack.lines[k] = gaussian_filter1d(whole + path, 0.6 / step, axis=0, mode="nearest")
         return reach > radii[0], cost
@@ -64,9 +67,15 @@ def follow(
 
 
 def _best_path(
-    image: np.ndarray, reference: np.ndarray, mask: np.ndarray, starts: np.ndarray, radius: int,
-    slip: np.ndarray, step: float, width: float,
-) -> tuple[np.ndarray, float]:  # fmt: skip
+    image: np.ndarray,
+    reference: np.ndarray,
+    mask: np.ndarray,
+    starts: np.ndarray,
+    radius: int,
+    slip: np.ndarray,
+    step: float,
+    width: float,
+) -> tuple[np.ndarray, float]:
     squares, counts = _compare(image, reference, mask, starts, radius)
     # What is left of a good match is mostly distortion, shared by the whole row, so a row counts
     # by the logarithm of its misfit, and for no more than a few independent numbers.
