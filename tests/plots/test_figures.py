@@ -14,13 +14,16 @@ from steadystem.errors import InputError
 from steadystem.measurement.groups import Study
 from steadystem.measurement.precision import precision
 from steadystem.measurement.spectrum import motion_spectrum
+from steadystem.model.finding import Finding
 from steadystem.model.settings import Settings
 from steadystem.plots.export import plot_bytes
 from steadystem.plots.fitting import draw_energy, draw_heights, draw_shifts
+from steadystem.plots.keys import add_scale_bar
 from steadystem.plots.motion import draw_row, draw_spectrum
 from steadystem.plots.precision import draw_distances, draw_study
 from steadystem.plots.report import report_figure
 from steadystem.plots.theme import DARK
+from steadystem.plots.units import LengthUnit, convert_axis
 from steadystem.simulation.presets import simulate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
@@ -79,10 +82,12 @@ def test_other_file_types_are_refused():
 
 def test_the_report_gives_the_verdict_every_warning_and_the_precision():
     warning = "Frame 2 matches badly. " + "Leave it out and fit again. " * 9 + "The end."
-    result = replace(RESULT, converged=False, warnings=(warning,))
+    result = RESULT.with_findings([Finding("One way.", "note"), Finding(warning, "do not use")])
     figure = report_figure(replace(SIMULATION.series, name=r"cost $\of$ it"), result)
     figure.savefig(io.BytesIO(), dpi=40)
-    assert "NOT converged, 1 warning" in words(figure)
+    colours = {text.get_text()[:7]: to_rgb(text.get_color()) for text in figure.findobj(Text)}
+    assert "Verdict: do not use" in words(figure) and "0.5 nm" in words(figure)
+    assert colours["Verdict"] == colours["Do not "] and np.ptp(colours["Note: O"]) == 0
     assert warning in words(figure)
     assert f"{precision(RESULT).directions[0].precision_pm:.2f} pm" in words(figure)
 
@@ -98,3 +103,36 @@ def test_the_report_needs_no_lattice_error_bars_or_motion(count):
     figure.savefig(io.BytesIO(), dpi=40)
     assert "Precision was not measured" in words(figure)
     assert figure.axes[0].axis() == (15.5, 63.5, 39.5, 7.5)
+
+
+def test_the_report_stacks_wide_frames_and_plots_no_shifts_of_one_frame():
+    simulation = simulate("still", frames=1, shape=(48, 300))
+    figure = report_figure(simulation.series, true_result(simulation))
+    figure.savefig(io.BytesIO(), dpi=figure.dpi, format="raw")
+    maps = [axes for axes in figure.axes if "frame 0" in axes.get_title()]
+    assert [axes.bbox.width > 0.7 * figure.bbox.width for axes in maps] == [True, True]
+    assert "shift (px)" not in words(figure) and "20 px" in words(figure)
+
+
+def test_a_scale_bar_is_as_long_as_it_says():
+    figure = Figure()
+    axes = figure.subplots()
+    axes.imshow(np.zeros((150, 200)))
+    add_scale_bar(axes, (0.01, 0.04))
+    (bar,) = axes.artists
+    assert bar.txt_label.get_text() == "2 nm"
+    assert bar.size_bar.get_children()[0].get_width() == pytest.approx(50)
+
+
+def test_plots_in_picometres_allow_for_oblong_pixels():
+    unit, figure = LengthUnit.picometres((0.01, 0.04)), Figure()
+    table = draw_shifts(figure, SHIFTS, np.ones(3), unit=unit)
+    assert (table["dy_pm"][2], table["dx_pm"][2]) == (15, -80)
+    table = draw_spectrum(figure, SPECTRUM, unit=unit)
+    np.testing.assert_allclose(table["power_dx_pm2"], 1600 * SPECTRUM.power[:, 1])
+    draw_study(figure, STUDY)
+    (axes,) = figure.axes
+    convert_axis(axes, "y", 40, unit)
+    ticks = [float(label.get_text()) for label in axes.get_yticklabels()]
+    assert 10 in ticks and ticks == pytest.approx(40 * np.array(axes.get_yticks()))
+    assert axes.get_ylabel() == "precision (pm)"

@@ -16,6 +16,7 @@ from steadystem.model.settings import Settings
 if TYPE_CHECKING:
     from steadystem.io import Checkpoint
     from steadystem.model.atoms import Atoms
+    from steadystem.model.finding import Finding
     from steadystem.model.result import Result
     from steadystem.model.series import Series
 
@@ -34,15 +35,21 @@ def add_parser(subparsers: Any) -> None:
         "--atoms", metavar="CSV", help="Fit exactly these atoms, in place of detecting them."
     )
     parser.add_argument(
-        "--apply-to", metavar="CHANNEL", action="append", default=[],
+        "--apply-to",
+        metavar="CHANNEL",
+        action="append",
+        default=[],
         help="Also correct another detector of the same scan, given by its name or as a file or "
         "folder. May be repeated.",
-    )  # fmt: skip
+    )
     parser.add_argument(
-        "--checkpoint-every", type=options.number, default=30.0, metavar="SECONDS",
+        "--checkpoint-every",
+        type=options.number,
+        default=30.0,
+        metavar="SECONDS",
         help="How often to save a state from which the same command carries on after a kill. "
         "Default: %(default)g.",
-    )  # fmt: skip
+    )
     options.add_settings_options(parser)
 
 
@@ -87,9 +94,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _fit(
-    series: "Series", settings: Settings, atoms: "Atoms | None", checkpoint: "Checkpoint",
-    stop: Event, quiet: bool,
-) -> "Result":  # fmt: skip
+    series: "Series",
+    settings: Settings,
+    atoms: "Atoms | None",
+    checkpoint: "Checkpoint",
+    stop: Event,
+    quiet: bool,
+) -> "Result":
     from steadystem import pipeline
 
     earlier = checkpoint.load()
@@ -140,12 +151,29 @@ def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]
 
 
 def _report(result: "Result", folder: Path) -> None:
+    from steadystem.checks.wording import faults, notes, verdict_text
+
     frames = len(result.estimate.motion.used)
     print(
         f"{len(result.atoms)} atoms of width {result.atom_width:.2f} px from {frames} "
         f"frame{'s' * (frames != 1)} in {result.seconds:.1f} s"
         f"{'' if result.converged else ', not converged'}."
     )
-    print(f"The results are in {folder}. Look at report.png first.", flush=True)
-    for warning in result.warnings:
-        tell(f"Warning: {warning}")
+    print(f"The results are in {folder}. Look at report.png first.")
+    print(verdict_text(result.findings), flush=True)
+    for fault in faults(result.findings):
+        tell(f"Warning: {fault.text}{_flag_advice(fault, result.settings)}")
+    for note in notes(result.findings):
+        tell(f"Note: {note.text}{_flag_advice(note, result.settings)}")
+
+
+def _flag_advice(finding: "Finding", settings: Settings) -> str:
+    """How to carry out a finding's remedy on the command line."""
+    frames = ",".join(map(str, sorted({*settings.leave_out, *finding.frames})))
+    flags = {
+        "invert": "--no-invert" if settings.invert else "--invert",
+        "leave out": f"--leave-out {frames}",
+        "suggest": "a lower --threshold, or your own --atoms",
+        "refine": f"--max-iterations {2 * settings.max_iterations}",
+    }
+    return f" (Try {flags[finding.remedy]}.)" if finding.remedy in flags else ""

@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from steadystem.plots.export import Table
 from steadystem.plots.theme import LIGHT, Canvas, Theme, add_legend, add_title, new_axes
+from steadystem.plots.units import PIXELS, LengthUnit
 
 
 def draw_shifts(
@@ -17,10 +18,11 @@ def draw_shifts(
     doubtful: Sequence[int] = (),
     left_out: Sequence[int] = (),
     theme: Theme = LIGHT,
+    unit: LengthUnit = PIXELS,
 ) -> Table:
     """Each frame's (K, 2) shift and (K,) match. The x of both axes is the frame's number."""
     upper, lower = new_axes(figure, theme, rows=2)
-    frames = np.arange(len(shifts))
+    frames, shifts = np.arange(len(shifts)), unit.of(shifts)
     for axis, name in ((1, "dx"), (0, "dy")):
         upper.plot(frames, shifts[:, axis], ".-", color=theme.colour(1 - axis), lw=1, label=name)
     lower.plot(frames, match, ".-", color=theme.text, lw=1)
@@ -36,7 +38,8 @@ def draw_shifts(
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     upper.tick_params(labelbottom=False)
     low, high = upper.get_ylim()
-    upper.set(ylabel="shift (px)", ylim=(min(low, -0.5), max(high, 0.5)))
+    half_pixel = max(unit.per_pixel) / 2
+    upper.set(ylabel=f"shift ({unit.name})", ylim=(min(low, -half_pixel), max(high, half_pixel)))
     lower.set(xlabel="frame", ylabel="match")
     # From zero, so that equally good frames look alike.
     lower.set_ylim(np.nanmin([0, *match]), 1.2 * np.nanmax([0.01, *match]))
@@ -45,8 +48,8 @@ def draw_shifts(
         add_legend(lower, theme, columns=2)
     return {
         "frame": frames,
-        "dy_px": shifts[:, 0],
-        "dx_px": shifts[:, 1],
+        f"dy_{unit.name}": shifts[:, 0],
+        f"dx_{unit.name}": shifts[:, 1],
         "match": match,
         "doubtful": suspect.astype(int),
         "left_out": unused.astype(int),

@@ -5,7 +5,8 @@ import numpy as np
 from steadystem.measurement.spectrum import Spectrum
 from steadystem.plots.export import Table
 from steadystem.plots.theme import LIGHT, Canvas, Theme, add_legend, add_title, new_axes
-from steadystem.plots.wheel import length_text, wheel_image
+from steadystem.plots.units import PIXELS, LengthUnit
+from steadystem.plots.wheel import wheel_image
 
 _COMPONENTS = ((1, "horizontal"), (0, "vertical"))
 _MAINS_HZ = (50, 60)
@@ -14,7 +15,7 @@ _MAINS_HZ = (50, 60)
 def draw_wheel(
     figure: Canvas,
     scale: float,
-    pixel_size_nm: tuple[float, float] | None = None,
+    unit: LengthUnit = PIXELS,
     theme: Theme = LIGHT,
 ) -> None:
     """The legend of `field_to_rgb`, whose rim is a displacement of ``scale`` pixels."""
@@ -23,46 +24,61 @@ def draw_wheel(
     for dy, dx, name in ((0, 0.72, "+x"), (0.72, 0, "+y")):
         axes.text(dx * scale, dy * scale, name, ha="center", va="center", fontsize=7, color="k")
     axes.set_axis_off()
-    add_title(axes, theme, f"rim: {length_text(scale, pixel_size_nm)}")
+    add_title(axes, theme, f"rim: {unit.text(scale)}")
 
 
 def draw_row(
-    figure: Canvas, field: np.ndarray, line: int, fast_axis: int = 1, theme: Theme = LIGHT
+    figure: Canvas,
+    field: np.ndarray,
+    line: int,
+    fast_axis: int = 1,
+    theme: Theme = LIGHT,
+    unit: LengthUnit = PIXELS,
 ) -> Table:
     """The displacement along one scan line of an (H, W, 2) field: a row, or else a column."""
     (axes,) = new_axes(figure, theme)
-    values = np.take(field, line, axis=1 - fast_axis)
+    values = unit.of(np.take(field, line, axis=1 - fast_axis))
     for number, (axis, name) in enumerate(_COMPONENTS):
         axes.plot(values[:, axis], color=theme.colour(number), lw=1, label=name)
     along = "yx"[fast_axis]
-    axes.set(xlabel=f"{along} (px)", ylabel="displacement (px)")
+    axes.set(xlabel=f"{along} (pixel number)", ylabel=f"displacement ({unit.name})")
     axes.margins(x=0)
     add_title(axes, theme, f"{('column', 'row')[fast_axis]} {line}")
     add_legend(axes, theme, columns=2)
-    return {f"{along}_px": range(len(values)), "dy_px": values[:, 0], "dx_px": values[:, 1]}
+    return {
+        f"{along}_px": range(len(values)),
+        f"dy_{unit.name}": values[:, 0],
+        f"dx_{unit.name}": values[:, 1],
+    }
 
 
-def draw_spectrum(figure: Canvas, spectrum: Spectrum, theme: Theme = LIGHT) -> Table:
+def draw_spectrum(
+    figure: Canvas, spectrum: Spectrum, theme: Theme = LIGHT, unit: LengthUnit = PIXELS
+) -> Table:
     """The motion's power spectrum, with the mains frequencies marked where the unit is Hz."""
     (axes,) = new_axes(figure, theme)
-    frequencies, unit = spectrum.frequencies, spectrum.unit
-    power = np.maximum(spectrum.power, 1e-7 * spectrum.power.max() or 1e-12)
+    frequencies, rate = spectrum.frequencies, spectrum.unit
+    density = spectrum.power * np.square(unit.per_pixel)
+    power = np.maximum(density, 1e-7 * density.max() or 1e-12)
     for number, (axis, name) in enumerate(_COMPONENTS):
         axes.loglog(frequencies, power[:, axis], color=theme.colour(number), lw=0.8, label=name)
     if spectrum.line_rate is not None:
         within = (spectrum.line_rate / 2, frequencies[-1])
         axes.axvspan(*within, color="grey", alpha=0.15, lw=0, label="within lines")
-    if unit == "Hz":
+    if rate == "Hz":
         for hum, label in zip(_MAINS_HZ, ("50 and 60 Hz", None), strict=True):
             if frequencies[0] < hum < frequencies[-1]:
                 axes.axvline(hum, color=theme.text, lw=0.6, ls=":", label=label)
     axes.margins(x=0)
-    axes.set_xlabel(f"frequency ({unit})")
-    axes.set_ylabel("power (px²/Hz)" if unit == "Hz" else "power density")
+    axes.set_xlabel(f"frequency ({rate})")
+    axes.set_ylabel(
+        f"power ({unit.name}²/Hz)" if rate == "Hz" else f"power ({unit.name}² per frequency)"
+    )
     add_title(axes, theme, spectrum.note.replace(": ", ":\n"))
     add_legend(axes, theme)
+    suffix = "" if unit == PIXELS else f"_{unit.name}2"
     return {
-        f"frequency_{unit.replace(' ', '_')}": frequencies,
-        "power_dy": spectrum.power[:, 0],
-        "power_dx": spectrum.power[:, 1],
+        f"frequency_{rate.replace(' ', '_')}": frequencies,
+        f"power_dy{suffix}": density[:, 0],
+        f"power_dx{suffix}": density[:, 1],
     }

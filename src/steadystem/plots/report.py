@@ -1,30 +1,40 @@
 """One page to judge a fit by: verdict, atoms, residual, motion and precision."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
+from steadystem.checks.wording import faults, findings_of, notes, verdict_text
 from steadystem.errors import InputError
 from steadystem.measurement.precision import Precision, precision
 from steadystem.measurement.spectrum import motion_spectrum
+from steadystem.model.finding import CHECK, DO_NOT_USE, FINE, Finding, verdict_of
 from steadystem.model.result import Result
 from steadystem.model.series import Series
 from steadystem.plots.fitting import draw_heights, draw_shifts
+from steadystem.plots.keys import add_scale_bar
 from steadystem.plots.motion import draw_spectrum, draw_wheel
 from steadystem.plots.precision import draw_distances
 from steadystem.plots.theme import FONT_SIZE, LIGHT, add_title, new_axes
+from steadystem.plots.units import LengthUnit
 from steadystem.plots.wheel import field_scale, field_to_rgb, frame_shifts, length_text, shown_field
 
 _WIDTH, _LINE_HEIGHT = 12.0, 0.19  # inches
 _LINE_LENGTH = 165  # characters
-_ROW_HEIGHTS = (3.6, 2.6, 2.3, 2.3)  # inches
+_TITLE_LINES = 4  # the series' name and the verdict take this many lines' height
+_PLOT_HEIGHT, _CAPTION_HEIGHT = 2.3, 0.35  # inches
+_TALLEST_MAP = 3.6  # inches
+_WIDE = 2.0  # frames with a larger ratio of width to height go under each other
 _FIELDS_SHOWN = 4
+_KEY_SHARE = 0.14  # of the page's width, for the colour wheel
 _MOST_MARKED = 2500  # more marks than this would hide the image
 _KIND_COLOURS = ("#ff2a2a", "#00d0ff", "#ffe000", "#30e030")  # to show on grey
-_ALARM = "#b2182b"
+_LEVEL_COLOURS = {FINE: "#1a7f37", CHECK: "#a85c00", DO_NOT_USE: "#b2182b"}
+_NOTE_COLOUR = "#555555"
 
 
 def report_figure(series: Series, result: Result) -> Figure:
@@ -35,28 +45,48 @@ def report_figure(series: Series, result: Result) -> Figure:
         precision_lines = str(measured).splitlines()
     except InputError as error:
         measured, precision_lines = None, [f"Precision was not measured. {error}"]
-    lines = _wrapped(_facts(series, result) + precision_lines, LIGHT.text)
-    lines += _wrapped([f"Warning: {warning}" for warning in result.warnings], _ALARM)
-    heights = [_LINE_HEIGHT * (len(lines) + 2.5), *_ROW_HEIGHTS]
+    findings = findings_of(result)
+    lines = []
+    for fault in faults(findings):
+        lines += _wrapped(
+            [f"{fault.level.capitalize()}: {fault.text}"], _LEVEL_COLOURS[fault.level]
+        )
+    lines += _wrapped(_facts(series, result) + precision_lines, LIGHT.text)
+    lines += _wrapped([f"Note: {note.text}" for note in notes(findings)], _NOTE_COLOUR)
+
+    used = result.estimate.motion.used
+    frames = used[np.unique(np.linspace(0, len(used) - 1, _FIELDS_SHOWN).round().astype(int))]
+    height, width = np.ptp(_shown_box(result), axis=0)
+    wide = bool(width > _WIDE * height)
+    image_columns, field_columns = (1, min(len(frames), 2)) if wide else (3, len(frames))
+    heights = [
+        _LINE_HEIGHT * (len(lines) + _TITLE_LINES),
+        _maps_height(3, image_columns, height / width),
+        max(_maps_height(len(frames), field_columns, height / width), _KEY_SHARE * _WIDTH),
+        *[_PLOT_HEIGHT] * (2 if len(used) > 1 else 1),
+    ]
     figure = Figure((_WIDTH, sum(heights)), dpi=130, layout="constrained", facecolor="white")
     FigureCanvasAgg(figure)
-    header, images, fields, motions, statistics = figure.subfigures(
-        5, squeeze=False, height_ratios=heights
+    header, images, fields, *rows = figure.subfigures(
+        len(heights), squeeze=False, height_ratios=heights
     ).flat
-    _draw_header(header, series, result, lines)
-    _draw_images(images, series, result)
-    _draw_fields(fields, result)
-
-    estimate = result.estimate
-    left, right = motions.subfigures(1, 2)
-    shifts = frame_shifts(estimate.motion)
-    draw_shifts(left, shifts, estimate.frame_match, estimate.doubtful_frames)
-    draw_spectrum(right, motion_spectrum(series, estimate.motion))
-    left, right = statistics.subfigures(1, 2)
-    draw_heights(left, result.atoms.heights)
-    if measured is not None:
-        draw_distances(right, measured)
+    _draw_header(header, series.name, findings, lines)
+    _draw_images(images, series, result, image_columns)
+    _draw_fields(fields, result, frames, field_columns)
+    _draw_plots(rows, series, result, measured)
     return figure
+
+
+def _shown_box(result: Result) -> np.ndarray:
+    """(2, 2) the corners of the region of interest, or else of the frame."""
+    shape = result.corrected.shape
+    return np.minimum(np.reshape(result.settings.roi or (0, 0, *shape), (2, 2)), shape) - 0.5
+
+
+def _maps_height(count: int, columns: int, aspect: float) -> float:
+    """The inches that ``count`` maps need. ``aspect`` is their height over their width."""
+    each = min((1 - _KEY_SHARE) * _WIDTH / columns * aspect, _TALLEST_MAP)
+    return np.ceil(count / columns) * (each + _CAPTION_HEIGHT)
 
 
 def _facts(series: Series, result: Result) -> list[str]:
@@ -64,7 +94,6 @@ def _facts(series: Series, result: Result) -> list[str]:
     size = result.pixel_size_nm
     atoms, strengths = result.atoms, result.estimate.strengths
     scale = "pixel size unknown" if size is None else length_text(1, size)
-    scales = [None if size is None else (size[axis], size[axis]) for axis in (0, 1)]
     kinds = np.unique(atoms.kinds, return_counts=True)[1]
     columns = f"{len(atoms)} columns"
     if len(kinds) > 1:
@@ -72,10 +101,10 @@ def _facts(series: Series, result: Result) -> list[str]:
     columns += f", width σ {length_text(result.atom_width, size)}."
     if np.isfinite(atoms.position_errors).any():
         y, x = np.nanmedian(atoms.position_errors, axis=0)
-        columns += f" Median error: y {length_text(y, scales[0])}, x {length_text(x, scales[1])}."
+        columns += f" Median error: y {length_text(y, size, 0)}, x {length_text(x, size, 1)}."
     motion = result.estimate.motion
     across, along = (
-        f"jitter {length_text(jitter, scales[axis])}, drift {length_text(drift, scales[axis])}"
+        f"jitter {length_text(jitter, size, axis)}, drift {length_text(drift, size, axis)}"
         for jitter, drift, axis in zip(
             strengths.jitter, strengths.drift, (1 - motion.fast_axis, motion.fast_axis), strict=True
         )
@@ -97,36 +126,46 @@ def _wrapped(paragraphs: list[str], colour: str) -> list[tuple[str, str]]:
 
 
 def _draw_header(
-    figure: SubFigure, series: Series, result: Result, lines: list[tuple[str, str]]
+    figure: SubFigure, name: str, findings: tuple[Finding, ...], lines: list[tuple[str, str]]
 ) -> None:
-    count = len(result.warnings)
-    verdict = "converged" if result.converged else "NOT converged"
-    verdict += f", {count or 'no'} warning{'' if count == 1 else 's'}"
-    name = series.name if len(series.name) <= 70 else f"…{series.name[-69:]}"
-    step = 1 / (len(lines) + 2.5)
-    colour = LIGHT.text if result.converged and not count else _ALARM
-    title = f"{name}: {verdict}"
-    figure.text(0.01, 1 - 1.5 * step, title, size=13, weight="bold", color=colour, parse_math=False)
+    step = 1 / (len(lines) + _TITLE_LINES)
+
+    def write(line: float, text: str, **style: Any) -> None:
+        figure.text(0.01, 1 - line * step, text, parse_math=False, **style)
+
+    write(1.4, name if len(name) <= 70 else f"…{name[-69:]}", size=13, weight="bold")
+    write(3, verdict_text(findings), size=13, color=_LEVEL_COLOURS[verdict_of(findings)])
     for number, (line, colour) in enumerate(lines):
-        figure.text(0.01, 1 - (number + 2.9) * step, line, size=9, color=colour, parse_math=False)
+        write(number + _TITLE_LINES + 0.4, line, size=9, color=colour)
 
 
-def _draw_images(figure: SubFigure, series: Series, result: Result) -> None:
+def _draw_images(figure: SubFigure, series: Series, result: Result, columns: int) -> None:
     """The first frame, the corrected average with the atoms on it, and what the model misses."""
-    raw, average, residual = new_axes(figure, LIGHT, columns=3)
+    grid = raw, average, residual = new_axes(figure, LIGHT, 3 // columns, columns)
     first = int(result.estimate.motion.used[0])
     _show_grey(raw, series.frame(first), f"frame {first}, as recorded")
     _show_grey(average, result.corrected, "corrected average and fitted columns")
     picture = residual.imshow(result.mean_residual, cmap="RdBu_r", vmin=-5, vmax=5)
     residual.set_facecolor("lightgrey")
     add_title(residual, LIGHT, "residual / noise: should show no pattern")
-    figure.colorbar(picture, ax=residual, shrink=0.8).ax.tick_params(labelsize=FONT_SIZE)
+    # Beside all three, so that maps under each other line up.
+    shrink, anchor = (0.8, (0, 0.5)) if columns > 1 else (0.28, (0, 0))
+    bar = figure.colorbar(picture, ax=grid, shrink=shrink, pad=0.02, anchor=anchor)
+    bar.ax.tick_params(labelsize=FONT_SIZE)
 
-    if result.settings.roi is not None:
-        top, left, bottom, right = np.minimum(result.settings.roi, 2 * result.corrected.shape) - 0.5
-        for axes in (raw, average, residual):
-            axes.set(xlim=(left, right), ylim=(bottom, top))
+    (top, left), (bottom, right) = _shown_box(result)
+    for axes in grid:
+        axes.set(xlim=(left, right), ylim=(bottom, top))
+    _mark_atoms(average, result)
+    for fault in faults(findings_of(result)):
+        if fault.place is not None:
+            for axes in (average, residual):
+                axes.plot(*fault.place[::-1], "o", ms=22, mfc="none", mec="orange", mew=2)
+    for axes in grid:
+        add_scale_bar(axes, result.pixel_size_nm)
 
+
+def _mark_atoms(average: Axes, result: Result) -> None:
     atoms = result.atoms
     sound = atoms.status == "ok"
     colours = [_KIND_COLOURS[kind % len(_KIND_COLOURS)] for kind in atoms.kinds[sound]]
@@ -139,8 +178,10 @@ def _draw_images(figure: SubFigure, series: Series, result: Result) -> None:
         add_title(average, LIGHT, f"{average.get_title()} (×: faded or ran away)")
     if len(atoms) > _MOST_MARKED:
         centre = np.median(atoms.positions, axis=0)
-        half = np.sort(np.abs(atoms.positions - centre).max(axis=1))[_MOST_MARKED // 2]
-        average.set(xlim=centre[1] + [-half, half], ylim=centre[0] + [half, -half])
+        sides = np.ptp(_shown_box(result), axis=0)
+        half = sides * np.sort(np.abs((atoms.positions - centre) / sides).max(1))[_MOST_MARKED // 2]
+        (top, left), (bottom, right) = centre - half, centre + half
+        average.set(xlim=(left, right), ylim=(bottom, top))
         add_title(average, LIGHT, f"centre of the {average.get_title()}")
 
 
@@ -151,13 +192,34 @@ def _show_grey(axes: Axes, image: np.ndarray, title: str) -> None:
     add_title(axes, LIGHT, title)
 
 
-def _draw_fields(figure: SubFigure, result: Result) -> None:
+def _draw_fields(figure: SubFigure, result: Result, frames: np.ndarray, columns: int) -> None:
     motion = result.estimate.motion
     scale = field_scale(motion)
-    shown = np.linspace(0, len(motion.used) - 1, _FIELDS_SHOWN).round().astype(int)
-    frames = motion.used[np.unique(shown)]
-    maps, legend = figure.subfigures(1, 2, squeeze=False, width_ratios=(5, 1)).flat
-    for axes, frame in zip(new_axes(maps, LIGHT, columns=len(frames)), frames, strict=True):
+    ratios = (1 - _KEY_SHARE, _KEY_SHARE)
+    maps, legend = figure.subfigures(1, 2, squeeze=False, width_ratios=ratios).flat
+    grid = new_axes(maps, LIGHT, int(np.ceil(len(frames) / columns)), columns)
+    for axes, frame in zip(grid, frames, strict=False):
         axes.imshow(field_to_rgb(shown_field(motion, frame), scale))
         add_title(axes, LIGHT, f"displacement in frame {frame}, less its shift")
-    draw_wheel(legend, scale, result.pixel_size_nm)
+        add_scale_bar(axes, result.pixel_size_nm)
+    for unused in grid[len(frames) :]:
+        unused.set_axis_off()
+    draw_wheel(legend, scale, LengthUnit.picometres(result.pixel_size_nm))
+
+
+def _draw_plots(
+    rows: list[Any], series: Series, result: Result, measured: Precision | None
+) -> None:
+    """In two rows, or in one for a single frame, which has no shifts."""
+    estimate = result.estimate
+    if len(rows) > 1:
+        shifts, spectrum, heights, distances = (p for row in rows for p in row.subfigures(1, 2))
+        draw_shifts(
+            shifts, frame_shifts(estimate.motion), estimate.frame_match, estimate.doubtful_frames
+        )
+    else:
+        spectrum, heights, distances = rows[0].subfigures(1, 3, width_ratios=(4, 3, 4))
+    draw_spectrum(spectrum, motion_spectrum(series, estimate.motion))
+    draw_heights(heights, result.atoms.heights)
+    if measured is not None:
+        draw_distances(distances, measured)

@@ -60,7 +60,14 @@ def add_title(axes: Axes, theme: Theme, text: str) -> None:
 def add_legend(axes: Axes, theme: Theme, columns: int = 1) -> None:
     """Name the labelled artists where they hide the least."""
     axes.legend(
-        fontsize=FONT_SIZE - 1, labelcolor=theme.text, facecolor=theme.background,
-        edgecolor="none", framealpha=0.7, ncols=columns, handlelength=1.5, columnspacing=1,
-        borderpad=0.2, labelspacing=0.2,
-    )  # fmt: skip
+        fontsize=FONT_SIZE - 1,
+        labelcolor=theme.text,
+        facecolor=theme.background,
+        edgecolor="none",
+        framealpha=0.7,
+        ncols=columns,
+        handlelength=1.5,
+        columnspacing=1,
+        borderpad=0.2,
+        labelspacing=0.2,
+    )

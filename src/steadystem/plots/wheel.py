@@ -7,6 +7,7 @@ import numpy as np
 
 from steadystem.model.motion import Motion
 from steadystem.model.scan import pixel_grid
+from steadystem.plots.units import PIXELS, LengthUnit
 
 _UNKNOWN = 128  # grey, for frames left out
 _ROUND_SCALES = np.array([1, 1.5, 2, 3, 4, 5, 6, 8, 10])
@@ -56,9 +57,9 @@ def field_scale(motion: Motion, remove_shift: bool = True) -> float:
     return float(scales[np.argmax(scales >= length)])
 
 
-def length_text(pixels: float, pixel_size_nm: tuple[float, float] | None) -> str:
-    """A length as "2 px = 62.5 pm", with both axes where the pixels are not square."""
-    if pixel_size_nm is None:
-        return f"{pixels:.3g} px"
-    y, x = (f"{float(f'{1000 * pixels * size:.3g}'):g} pm" for size in pixel_size_nm)
-    return f"{pixels:.3g} px = " + (x if x == y else f"{y} in y, {x} in x")
+def length_text(
+    pixels: float, pixel_size_nm: tuple[float, float] | None, axis: int | None = None
+) -> str:
+    """A length as "2 px = 62.5 pm". With no ``axis``, along both where pixels are not square."""
+    units = dict.fromkeys((PIXELS, LengthUnit.picometres(pixel_size_nm)))
+    return " = ".join(unit.text(pixels, axis) for unit in units)
