@@ -6,6 +6,12 @@ contributions:
     - id: napari-steadystem.read
       title: Open a STEM series or saved work
       python_name: steadystem.gui.plugin.reader:get_reader
+    - id: napari-steadystem.write_points
+      title: Save the fitted atoms
+      python_name: steadystem.gui.plugin.writers:write_points
+    - id: napari-steadystem.write_image
+      title: Save an image with its calibration
+      python_name: steadystem.gui.plugin.writers:write_image
     - id: napari-steadystem.workbench
       title: Workbench
       python_name: steadystem.gui.workbench:Workbench
@@ -56,7 +62,16 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.dm3", "*.dm4", "*.emd", "*.emi", "*.ser", "*.hspy", "*.mrc", "*.tif", "*.tiff",
-         "*.npy", "*.png", "*.h5"]
+         "*.npy", "*.png", "*.hdf5", "*.h5"]
+  writers:
+    - command: napari-steadystem.write_points
+      display_name: atoms
+      layer_types: [points]
+      filename_extensions: [.csv]
+    - command: napari-steadystem.write_image
+      display_name: calibrated TIFF
+      layer_types: [image]
+      filename_extensions: [.tif, .tiff]
   widgets:
     - command: napari-steadystem.workbench
       display_name: Workbench

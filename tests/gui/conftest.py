@@ -16,6 +16,7 @@ from steadystem import io, pipeline, simulate
 from steadystem.gui import PLUGIN
 from steadystem.gui.control import dialogs
 from steadystem.gui.session import autosave
+from steadystem.gui.session.saving import to_work
 from steadystem.gui.session.state import Session
 from steadystem.model.progress import finish
 from steadystem.model.result import Detection
@@ -42,7 +43,9 @@ class User:
 
     def wait(self):
         self.qtbot.wait(10)
-        self.qtbot.waitUntil(lambda: not self.workspace.busy, timeout=180_000)
+        self.qtbot.waitUntil(
+            lambda: not (self.workspace.busy or self.workspace.saver.name), timeout=180_000
+        )
 
     def panel(self, title):
         self.bench.tabs[title].click()
@@ -84,9 +87,10 @@ class User:
         QTest.mouseClick(self.canvas, Qt.MouseButton.LeftButton, pos=self._on_canvas(pixel))
         self.wait()
 
-    def drag(self, start, end):
+    def drag(self, start, *onward):
+        end = onward[-1]
         QTest.mousePress(self.canvas, Qt.MouseButton.LeftButton, pos=self._on_canvas(start))
-        for pixel in np.linspace(start, end, 4)[1:]:
+        for pixel in onward if len(onward) > 1 else np.linspace(start, end, 4)[1:]:
             self.hover(pixel)
         QTest.mouseRelease(self.canvas, Qt.MouseButton.LeftButton, pos=self._on_canvas(end))
         self.wait()
@@ -113,7 +117,7 @@ def answers(monkeypatch, tmp_path):
             unforeseen.append(question)
         return queue.pop(0) if queue else None
 
-    for name in ("confirm", "open_paths", "open_path", "folder", "save_path"):
+    for name in ("confirm", "choose", "open_paths", "open_path", "folder", "save_path"):
         monkeypatch.setattr(dialogs, name, answer)
     monkeypatch.setattr(autosave, "user_state_path", lambda name: tmp_path / "state")
     yield queue
@@ -140,7 +144,10 @@ def user(_shared_user, qtbot):
     _shared_user.workspace.runner.cancel()
     _shared_user.wait()
     _shared_user.workspace.autosave = None
+    for session in _shared_user.workspace.shelf.sessions:
+        session.mark_saved(session.valuables)
     _shared_user.layers.clear()
+    _shared_user.workspace.shelf.clear()
 
 
 @pytest.fixture
@@ -177,7 +184,7 @@ def work_file(series_file, compiled):
     session.accept_result(
         finish(pipeline.refine_steps(series, settings, session.basis, session.atoms))
     )
-    io.save_work(series_file.with_name("work.h5"), session.to_work())
+    io.save_work(series_file.with_name("work.h5"), to_work(session))
     return series_file.with_name("work.h5")
 
 

@@ -1,13 +1,11 @@
 """The threshold, hand edits, and refining again."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from qtpy.QtCore import Qt
 
-from steadystem import io, pipeline
-from steadystem.gui.control import jobs
+from steadystem import Atoms, io, pipeline
+from steadystem.gui.control import curation, jobs
 
 CONTROL, SHIFT = Qt.KeyboardModifier.ControlModifier, Qt.KeyboardModifier.ShiftModifier
 
@@ -96,7 +94,7 @@ def test_missed_atoms_are_suggested_and_false_ones_reported(refined):
 def test_import_from_a_file_and_from_a_layer(refined, answers, tmp_path):
     user, atoms = refined, refined.session.atoms
     edit = user.panel("Edit")
-    edit.imports.toggle.click()
+    edit.imports.toggle.setChecked(True)
     io.write_atoms(tmp_path / "some.csv", atoms[5:15])
     answers.append(tmp_path / "some.csv")
     user.press(edit.import_file)
@@ -109,6 +107,68 @@ def test_import_from_a_file_and_from_a_layer(refined, answers, tmp_path):
     user.press(edit.undo)
     user.press(edit.undo)
     assert not user.session.stale_result
+
+
+def test_points_marked_on_a_later_frame_are_taken_from_that_frame(refined, answers):
+    user, motion = refined, refined.session.result.estimate.motion
+    wanted = user.session.atoms.positions[central(user, 4)]
+    frames = [3, 3, 2, 0]
+    marks = [
+        (k, *motion.frame_positions(k, p[None])[0]) for k, p in zip(frames, wanted, strict=True)
+    ]
+    assert np.abs(np.array(marks)[:, 1:] - wanted).max() > 2
+    placement = {"scale": (1, 0.02, 0.02), "units": ("pixel", "nm", "nm")}
+    user.viewer.add_points(marks, **placement)
+    edit = user.panel("Edit")
+    edit.imports.toggle.setChecked(True)
+    user.choose(edit.instead, "replace the present ones")
+    answers += [None, curation.ON_FRAMES, curation.ON_CORRECTED]
+    user.press(edit.import_layer)
+    assert not user.session.stale_result
+    user.press(edit.import_layer)
+    assert user.session.atoms.positions == pytest.approx(wanted, abs=0.3)
+    user.press(edit.import_layer)
+    assert user.session.atoms.positions == pytest.approx(np.array(marks)[:, 1:])
+
+
+def test_the_tool_in_use_is_lit(refined):
+    edit = refined.panel("Edit")
+    tools = (edit.add_tool, edit.move_tool, edit.rectangle, edit.freehand)
+    for tool in (*tools, edit.add_tool):
+        refined.press(tool)
+        assert [other for other in tools if other.isChecked()] == [tool]
+    refined.key(Qt.Key.Key_S)
+    assert [other for other in tools if other.isChecked()] == [edit.move_tool]
+    refined.press(edit.move_tool)
+    assert refined.layers["Atoms"].mode == "pan_zoom" and not edit.move_tool.isChecked()
+
+
+def test_a_region_with_no_columns_stays_empty(refined, answers, tmp_path):
+    def inside(atoms):
+        return int(np.all((atoms.positions > (22, 22)) & (atoms.positions < (68, 78)), 1).sum())
+
+    user, before = refined, refined.session.atoms
+    edit = user.panel("Edit")
+    user.session.suggested = Atoms([(40, 40), (90, 100)], [9, 9])
+    user.press(edit.freehand)
+    user.drag((20, 20), (20, 80), (70, 80), (70, 20))
+    assert inside(before) > 4 and inside(user.session.atoms) == 0
+    assert user.layers["Suggested atoms"].data.tolist() == [[90, 100]]
+    user.press(edit.undo)
+    assert not user.session.stale_result and "Regions with no columns" not in user.layers
+    user.press(edit.rectangle)
+    user.drag((20, 20), (70, 80))
+    count = len(user.session.atoms)
+    user.press(user.panel("Detect").run)
+    assert inside(user.session.atoms) == 0 and len(user.session.atoms) == count
+    user.type(user.panel("Detect").threshold, "0")
+    assert inside(user.session.atoms) == 0
+    answers.append(tmp_path / "work.h5")
+    user.press(user.panel("Save").save)
+    user.open(tmp_path / "work.h5")
+    assert inside(user.session.atoms) == 0 and "Regions with no columns" in user.layers
+    user.press(user.panel("Edit").no_regions)
+    assert inside(user.session.atoms) >= inside(before)
 
 
 def test_with_no_atoms_there_is_a_message(refined):
@@ -140,24 +200,6 @@ def test_deleting_every_layer_during_a_fit(refined, held, qtbot):
     assert len(user.layers["Atoms"].data) == len(user.session.result.atoms) == count - 1
     user.choose(user.panel("Edit").picture, "Frames")
     assert user.layers["series.tif"].visible and user.workspace.message[1] != "error"
-
-
-def test_autosaved_edits_are_offered_back(user, series_file, qtbot, tmp_path):
-    status = user.bench.status
-    user.open(series_file)
-    user.session.settings = replace(user.session.settings, leave_out=(0,))
-    user.press(user.bench.next)
-    user.layers["Atoms"].remove([2, 3])
-    edited = user.layers["Atoms"].data.copy()
-    qtbot.waitUntil(lambda: any(tmp_path.glob("state/autosave/[!.]*.h5")))
-    user.open(series_file)
-    user.press(status.restore)
-    assert np.array_equal(user.layers["Atoms"].data, edited)
-    assert user.session.settings.leave_out == (0,) and not status.restore.isVisible()
-    user.open(series_file)
-    user.press(status.discard)
-    user.open(series_file)
-    assert not status.restore.isVisible()
 
 
 def test_a_fit_waits_for_the_compiler(qtbot, monkeypatch):

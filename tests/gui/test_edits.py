@@ -58,6 +58,15 @@ def test_undo_and_redo(edits):
     assert history.current.threshold == 8 and not history.redo_name
 
 
+def test_an_empty_region_outlasts_the_threshold_and_a_fit_but_takes_new_atoms(edits):
+    edited = edits.with_empty_region(np.array([(0, 0), (0, 20), (10, 20), (10, 0)]))
+    assert replace(edited, threshold=0).atoms.ids.tolist() == [2, 3]
+    strayed = edited.fitted(Atoms([(9, 5), (15, 15)], ids=[2, 3]), edited.pool.positions)
+    assert strayed.added(Atoms([(5, 9)])).atoms.ids.tolist() == [2, 3, 4]
+    assert edited.without_empty_regions().atoms.ids.tolist() == [1, 2, 3]
+    assert (edited.hand_edits, edited.atom_edits) == (1, 0)
+
+
 def test_doubts():
     positions = [(5, 5), (5, 6), (15, 15), (15, 25), (25, 25), (-9, 3), (25, 5)]
     errors = np.array([0.1, 0.1, 0.1, 0.1, 3, np.nan, 0.1])[:, None]

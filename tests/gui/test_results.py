@@ -18,6 +18,7 @@ from steadystem.gui.control import dialogs
 from steadystem.gui.layers import pictures
 from steadystem.gui.layers.pictures import PICTURES
 from steadystem.gui.panels.controls import Fold
+from steadystem.model.finding import Finding
 
 REAL_SAVE_PATH = dialogs.save_path
 
@@ -31,11 +32,11 @@ def test_a_known_displacement_has_the_hue_that_the_legend_shows(refined, qtbot):
     inspect = user.panel("Inspect")
     assert np.all(np.asarray(user.layers["Colour wheel"].data) == 255)
     inspect.remove_shift.click()
-    user.type(inspect.scale, "2.5")
+    user.type(inspect.scale, "50")
     qtbot.wait(100)
-    inspect.wheel.canvas.draw()
-    legend, (axes,) = np.asarray(inspect.wheel.canvas.buffer_rgba()), inspect.wheel.figure.axes
-    assert axes.get_title() == "rim: 2.5 px = 50 pm"
+    inspect.key.canvas.draw()
+    legend, (axes,) = np.asarray(inspect.key.canvas.buffer_rgba()), inspect.key.figure.axes
+    assert axes.get_title() == "rim: 50 pm"
     centre = np.array([len(legend) - axes.bbox.intervaly.mean(), axes.bbox.intervalx.mean()])
     inspect.arrows.click()
     for frame, shift in enumerate(shifts):
@@ -53,6 +54,58 @@ def test_a_known_displacement_has_the_hue_that_the_legend_shows(refined, qtbot):
         hue = rgb_to_hsv(legend[(*spot, slice(3))] / 255)[0]
         assert abs((seen[0] - hue + 0.5) % 1 - 0.5) < 0.015
         assert seen[1] == pytest.approx(0.8, abs=0.02)
+
+
+def test_every_map_has_its_own_key(refined, qtbot):
+    def key_of(picture):
+        user.choose(inspect.picture, picture)
+        qtbot.wait(60)
+        (axes,) = inspect.key.figure.axes
+        return axes.get_title(), axes.get_xlim()
+
+    user, inspect = refined, refined.panel("Inspect")
+    user.type(inspect.scale, "40")
+    assert key_of("Displacement dx") == ("dx (pm)", (-40, 40))
+    user.press(user.bench.status.units["px"])
+    assert key_of("Displacement dy") == ("dy (px)", (-2, 2))
+    assert key_of("Residuals") == ("residual / noise", (-4, 4))
+    user.layers["Residuals"].contrast_limits = (-1, 3)
+    qtbot.waitUntil(lambda: inspect.key.figure.axes[0].get_xlim() == (-1, 3))
+    assert key_of("Colour wheel")[0] == "rim: 2 px"
+    user.choose(user.panel("Edit").picture, "Mean residual")
+    assert user.panel("Edit").key.isVisible()
+
+
+def test_findings_have_their_buttons_and_notes_stand_apart(refined):
+    user, session = refined, refined.session
+    assert [finding.level for finding in session.findings] == ["note"]
+    assert user.bench.status.verdict.text() == "Verdict: fine"
+    findings = (
+        *session.findings,
+        Finding("Here.", place=(30.0, 80.0), remedy="suggest"),
+        Finding("These.", "do not use", frames=(1, 3), remedy="leave out"),
+    )
+    session.basis = session.result = session.result.with_findings(findings)
+    refine = user.panel("Refine")
+    assert refine.verdict.text().startswith("Verdict: do not use")
+    (frames, place), (note,) = refine.faults.cards, refine.notes.cards
+    assert not note.text.styleSheet() and not note.show_me.isVisible()
+    user.press(place.show_me)
+    assert user.viewer.scene.camera.center[-2:] == pytest.approx((0.6, 1.6))
+    assert user.layers["Place to check"].data.tolist() == [[30, 80]]
+    for frame in (1, 3, 1):
+        user.press(frames.show_me)
+        assert (user.workspace.display.picture, user.workspace.display.frame) == ("Frames", frame)
+    user.press(frames.remedy)
+    assert session.settings.leave_out == (1, 3) and "stale" in user.bench.status.verdict.text()
+    user.press(place.remedy)
+    assert user.bench.step == "Edit" and session.suggested is not None
+
+
+def test_warnings_from_before_there_were_levels_are_not_called_fine(refined):
+    session = refined.session
+    session.basis = session.result = replace(session.result, findings=(), warnings=("Odd.",))
+    assert refined.panel("Refine").verdict.text().startswith("Verdict: check")
 
 
 def test_the_pictures_are_right_and_lazy(refined, monkeypatch, truth):
@@ -82,19 +135,25 @@ def test_the_cursor_reads_the_field_and_a_click_plots_its_row(refined, qtbot, an
     field = user.session.result.displacement(2)
     user.hover((30, 70))
     dy, dx = field[30, 70]
-    assert f"dy {dy:+.2f} px = {20 * dy:+.1f} pm\ndx {dx:+.2f} px" in inspect.readout.text()
+    assert f"dy {20 * dy:+.1f} pm\ndx {20 * dx:+.1f} pm" in inspect.readout.text()
     user.click((30, 70))
     assert user.layers["Plotted line"].data[0, 0, 0] == 30
     for suffix in ("csv", "svg", "png"):
         answers.append(tmp_path / f"row.{suffix}")
         user.press(inspect.row.save)
     saved = np.loadtxt(tmp_path / "row.csv", delimiter=",", skiprows=1, encoding="utf-8-sig")
-    assert saved[:, 1:] == pytest.approx(field[30], abs=1e-5)
+    assert saved[:, 1:] == pytest.approx(20 * field[30], abs=1e-4)
+    assert "dy_pm,dx_pm" in (tmp_path / "row.csv").read_text("utf-8-sig")
     assert b"<svg" in (tmp_path / "row.svg").read_bytes()
     assert (tmp_path / "row.png").read_bytes().startswith(b"\x89PNG")
     inspect.tabs.setCurrentIndex(1)
     qtbot.waitUntil(lambda: bool(inspect.spectrum.figure.axes))
     assert "cycles per line" in inspect.spectrum.figure.axes[0].get_xlabel()
+    for ndisplay in (3, 2):
+        user.viewer.dims.ndisplay = ndisplay
+        user.hover((20, 60))
+        user.viewer.screenshot(flash=False)
+    assert user.workspace.message[1] != "error"
 
 
 def test_another_channel(refined, truth):
@@ -122,6 +181,8 @@ def test_error_bars_and_the_table(refined):
     assert bars[:, [0, 1], 1, [0, 1]] == pytest.approx(60 * atoms.position_errors)
     user.press(refine.table)
     table = user.viewer.window.dock_widgets["Atom table (napari-steadystem)"]
+    assert table.model.data(table.model.index(4, 1)) == f"{20 * atoms.positions[4, 0]:.2f}"
+    user.press(user.bench.status.units["px"])
     table.view.selectRow(4)
     assert user.layers["Atoms"].selected_data == {4}
     assert table.model.data(table.model.index(4, 2)) == f"{atoms.position_errors[4, 0]:.3f}"
@@ -129,14 +190,26 @@ def test_error_bars_and_the_table(refined):
     assert (
         "{:.3f} ± {:.3f} px".format(*result.distance(*atoms.ids[[4, 9]])) in table.distance.text()
     )
+    assert table.window().geometry().top() > user.canvas.mapToGlobal(user.canvas.pos()).y()
+    atoms.height_errors[:] = 600
+    assert table.model.data(table.model.index(4, 6)).startswith("600")
     user.viewer.window.remove_dock_widget(table)
+    user.panel("Inspect")
+    assert "Error bars" not in user.layers
 
 
-def test_precision_along_clicked_atoms_and_against_frames(refined):
+def test_precision_along_clicked_atoms_and_against_frames(refined, answers, tmp_path, qtbot):
     user, result = refined, refined.session.result
     panel = user.panel("Precision")
     first = steadystem.precision(result).directions[0]
-    assert f"{first.precision:#.3g} px<br>{first.precision_pm:#.3g} pm" in panel.figures.text()
+    for name, spread, factor in (("px", first.precision, 1), ("pm", first.precision_pm, 20)):
+        user.press(user.bench.status.units[name])
+        qtbot.wait(100)
+        assert f"{spread:#.3g} {name}" in panel.figures.text()
+        axes = panel.histograms.figure.axes[0]
+        assert axes.get_xlabel() == f"distance ({name})"
+        ticks = [float(label.get_text()) for label in axes.get_xticklabels()]
+        assert ticks == pytest.approx(factor * np.array(axes.get_xticks()))
     assert user.layers["Pairs"].data[:, 0] == pytest.approx(first.ends[:, 0])
     colours = user.layers["Pairs"].edge_color
     assert np.array_equal(colours[:, 0] > colours[:, 2], first.deviations > 0)
@@ -147,6 +220,12 @@ def test_precision_along_clicked_atoms_and_against_frames(refined):
     assert user.layers["Pairs"].data[:, 1].mean(0) == pytest.approx((16.78, 9.69), abs=0.6)
     user.press(panel.run)
     assert user.session.study.sizes.tolist() == [1, 2, 4] and panel.study.isVisible()
+    study = user.session.study
+    assert user.session.unsaved == "the precision curve"
+    answers.append(tmp_path / "work.h5")
+    user.press(user.panel("Save").save)
+    user.open(tmp_path / "work.h5")
+    assert user.session.study is not study and str(user.session.study) == str(study)
 
 
 @pytest.mark.parametrize("edited", [False, True])

@@ -7,6 +7,7 @@ import tifffile
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
 
 from steadystem import simulate
 from steadystem.gui import PLUGIN
@@ -137,10 +138,13 @@ def test_work_stays_with_its_layer(refined, series_file, truth):
     user, session = refined, refined.session
     user.viewer.add_image(truth.series.frames[0], name="aside")
     user.wait()
-    assert user.session is session
+    assert user.session is session and "scale bar" in user.message
     user.choose(user.panel("Series").layer, "aside")
     assert user.session.series.shape[0] == 1 and "Atoms" not in user.layers
-    user.choose(user.panel("Series").layer, "series.tif")
+    user.choose(user.panel("Series").layer, "series.tif (set aside)")
+    assert str(user.layers.units[-1]) == "nanometer"
+    user.viewer.reset_view()
+    assert user.viewer.scene.camera.center[-2:] == pytest.approx((1.03, 1.27), abs=0.05)
     assert user.session is session and len(user.layers["Atoms"].data) == len(session.atoms)
     user.layers["series.tif"].data = truth.series.frames[:, 20:]
     user.wait()
@@ -192,6 +196,19 @@ def test_bad_input_gets_a_message(user, answers, series_file, tmp_path):
             user.press(user.bench.next)
         assert cause in user.message and user.workspace.message[1] == "error"
         assert "Atoms" not in user.layers and user.bench.next.isEnabled()
+
+
+def test_dark_atoms_are_warned_of_at_once_with_a_button(user):
+    truth = simulate(frames=2, shape=128, spacing=14, height=90)
+    user.viewer.add_image(300 - truth.series.frames)
+    user.wait()
+    user.press(user.bench.next)
+    (card,) = user.bench.panels["Detect"].findings.cards
+    assert "dark" in card.text.text() and "warning" in user.bench.next.text()
+    user.press(card.remedy)
+    assert user.session.settings.invert and not user.bench.panels["Detect"].findings.cards
+    assert np.median(KDTree(truth.atoms.positions).query(user.session.atoms.positions)[0]) < 1.5
+    assert user.bench.next.text() == "Next: refine"
 
 
 def test_a_single_frame_goes_through_every_step(user, truth):

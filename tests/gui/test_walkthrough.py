@@ -15,7 +15,9 @@ from scipy.spatial import KDTree
 
 from steadystem import io, pipeline, simulate
 from steadystem.gui import PLUGIN, launch
+from steadystem.gui.control import closing
 from steadystem.gui.control.workspace import Workspace
+from steadystem.gui.plugin.reader import get_reader
 from steadystem.plots.wheel import field_to_rgb, shown_field
 
 MANIFEST = PluginManifest.from_distribution(PLUGIN).contributions
@@ -38,8 +40,8 @@ def test_from_the_sample_to_the_export(new_user, answers, held, monkeypatch, tmp
     # Delete two atoms, take one deletion back, and put the other atom back by a rough click.
     edit = user.panel("Edit")
     first, second = KDTree(found).query(inner[[10, 40]])[1]
+    user.press(edit.move_tool)
     for point in found[[first, second]]:
-        user.press(edit.move_tool)
         user.click(point)
         user.press(edit.delete)
     assert len(atoms.data) == len(found) - 2
@@ -57,7 +59,7 @@ def test_from_the_sample_to_the_export(new_user, answers, held, monkeypatch, tmp
     assert not np.array_equal(atoms.data, user.session.atoms.positions)
     user.press(bench.status.cancel)
     assert not user.session.result.converged
-    assert bench.panels["Refine"].verdict.text().startswith("Not converged")
+    assert bench.panels["Refine"].verdict.text().startswith("Verdict: do not use")
     cancelled = user.session.result
 
     def failing(*_):
@@ -78,7 +80,7 @@ def test_from_the_sample_to_the_export(new_user, answers, held, monkeypatch, tmp
 
     user.press(bench.next)
     assert bench.step == "Inspect" and layers["Colour wheel"].visible
-    rim = float(bench.panels["Inspect"].scale.placeholderText().split()[-1])
+    rim = 1 / 15 * float(bench.panels["Inspect"].scale.placeholderText().split()[-1])
     wheel = np.asarray(layers["Colour wheel"].data)
     assert np.array_equal(wheel[3], field_to_rgb(shown_field(result.estimate.motion, 3), rim))
 
@@ -101,12 +103,15 @@ def test_from_the_sample_to_the_export(new_user, answers, held, monkeypatch, tmp
 
 
 def test_closing_the_window_stops_the_fit_and_keeps_the_edits(
-    new_user, work_file, held, qtbot, tmp_path
+    new_user, work_file, held, qtbot, tmp_path, answers
 ):
     new_user.open(work_file)
     new_user.layers["Atoms"].remove([0])
     new_user.bench.next.click()
     qtbot.waitUntil(lambda: bool(held), timeout=60_000)
+    answers += [None, closing.SAVE, None]  # cancel the question, and then the file dialog
+    for _ in range(2):
+        assert not new_user.bench.window().close() and new_user.workspace.busy
     new_user.viewer.close()
     QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     assert held[0].is_set()
@@ -161,7 +166,9 @@ def test_a_sample_is_what_its_script_makes(sample):
 
 
 def test_the_reader_is_offered_for_every_format():
-    assert set(MANIFEST.readers[0].filename_patterns) == {f"*{s}" for s in (*io.SUFFIXES, ".h5")}
+    suffixes = (*io.SUFFIXES, *io.OTHER_SUFFIXES, ".h5")
+    assert set(MANIFEST.readers[0].filename_patterns) == {f"*{s}" for s in suffixes}
+    assert all(get_reader(f"scan{suffix}") for suffix in suffixes[:-1])
 
 
 def test_the_session_needs_no_qt():

@@ -16,11 +16,11 @@ from qtpy.QtWidgets import (
 )
 
 from steadystem import io
+from steadystem.checks.wording import faults
 from steadystem.gui.control import actions
 from steadystem.gui.control.workspace import Workspace
-from steadystem.gui.layers.marks import PAIRS
-from steadystem.gui.layers.pictures import AVERAGE, WHEEL
 from steadystem.gui.panels.base import WIDTH, finish_typing, tooltip
+from steadystem.gui.panels.controls import PROMINENT, make_checkable
 from steadystem.gui.panels.detect import DetectPanel
 from steadystem.gui.panels.edit import EditPanel
 from steadystem.gui.panels.inspect import InspectPanel
@@ -30,17 +30,17 @@ from steadystem.gui.panels.save import SavePanel
 from steadystem.gui.panels.series import SeriesPanel
 from steadystem.gui.panels.status import StatusBar
 
-_STEPS = {
-    SeriesPanel: "Open the frames and check them.",
-    DetectPanel: "Find the atom columns.",
-    EditPanel: "Add, move and delete atoms by hand, if any are wrong.",
-    RefinePanel: "Fit the atoms and the scan distortion.",
-    InspectPanel: "Judge the displacement fields and residuals.",
-    PrecisionPanel: "Measure the spread of the distances between atoms.",
-    SavePanel: "Save the work and export the results.",
-}
+# To add a step, subclass `Panel`, list it here, and name it in napari.yaml.
+_STEPS = (
+    SeriesPanel,
+    DetectPanel,
+    EditPanel,
+    RefinePanel,
+    InspectPanel,
+    PrecisionPanel,
+    SavePanel,
+)
 _STEPS_PER_ROW = 4
-_PROMINENT = "background: #3d63c9; color: white; font-weight: bold;"
 
 
 class Workbench(QWidget):
@@ -51,13 +51,11 @@ class Workbench(QWidget):
         self.tabs: dict[str, QPushButton] = {}
         self._stack, grid, group = QStackedWidget(), QGridLayout(), QButtonGroup(self)
         grid.setSpacing(3)
-        for number, (kind, tip) in enumerate(_STEPS.items()):
+        for number, kind in enumerate(_STEPS):
             self.panels[kind.title] = kind(napari_viewer, alone=False)
             self._stack.addWidget(self.panels[kind.title])
             tab = self.tabs[kind.title] = QPushButton(f"{number + 1} {kind.title}")
-            tab.setCheckable(True)
-            tab.setToolTip(tooltip(tip))
-            tab.setStyleSheet(f"QPushButton:checked {{ {_PROMINENT} }}")
+            make_checkable(tab).setToolTip(tooltip(kind.tip))
             tab.clicked.connect(lambda _, title=kind.title: self._act(partial(self.go_to, title)))
             group.addButton(tab)
             grid.addWidget(tab, *divmod(number, _STEPS_PER_ROW))
@@ -66,7 +64,7 @@ class Workbench(QWidget):
         self.next = QPushButton()
         self.next.setToolTip(tooltip("The usual next step. The defaults suit most series."))
         self.next.setStyleSheet(
-            f"QPushButton {{ padding: 6px; }} QPushButton:enabled {{ {_PROMINENT} }}"
+            f"QPushButton {{ padding: 6px; }} QPushButton:enabled {{ {PROMINENT} }}"
         )
         self.next.clicked.connect(lambda: self._act(self._next_step()[1]))
         layout = QVBoxLayout(self)
@@ -91,24 +89,15 @@ class Workbench(QWidget):
 
     def go_to(self, title: str) -> None:
         """Show a panel, and on the canvas what it is about."""
-        session, display = self.workspace.session, self.workspace.display
-        arriving = title != self.step
+        workspace, before = self.workspace, self.step
         self._turn_to(title)
-        if arriving:
-            self.workspace.message = ("", "info")
-        if session is None or session.basis is None or not arriving:
+        if title == before:
             return
-        if session.result is not None and not self.workspace.busy:
-            display.set_mark(PAIRS, title == "Precision")
-        inspecting = title == "Inspect" and session.result is not None
-        display.atoms.show(not inspecting)  # their colours would be read as the wheel's
-        if inspecting:
-            display.show(WHEEL)
-            display.look_at_all()
-        elif display.picture == WHEEL or title == "Precision":
-            display.show(AVERAGE)
-        if title != "Edit":
-            self.workspace.pointer.release_tools()
+        workspace.message = ("", "info")
+        workspace.pointer.cancel_drag()
+        if workspace.session is not None and workspace.session.basis is not None:
+            self.panels[before].leave()
+            self.panels[title].arrive()
 
     def sizeHint(self) -> QSize:
         return QSize(WIDTH, 640)
@@ -147,21 +136,20 @@ class Workbench(QWidget):
         if session is None:
             return "open a series…", partial(actions.choose_files, self.workspace)
         if not session.frames_missing:
-            edited = session.edits and session.edits.hand_edits
+            edited = session.edits and session.edits.atom_edits
             current = session.result and not session.stale_result
             outdated = session.stale_detection and not edited and not current
             if session.basis is None or outdated:
                 return "detect the atoms", partial(self._start, "Detect", actions.detect)
             if not current or (not session.result.converged and self.step == "Refine"):
                 text = "refine again" if session.result else "refine"
+                if session.basis is session.detection and faults(session.basis.estimate.findings):
+                    text = "refine in spite of the warning under Detect"
                 return text, partial(self._start, "Refine", actions.refine)
-        if self.step == "Inspect":
-            return "measure the precision", partial(self.go_to, "Precision")
-        if self.step == "Precision":
-            return "save and export", partial(self.go_to, "Save")
-        if self.step == "Save":
-            return "save the work…", self.panels["Save"].save.click
-        return "inspect the displacements", partial(self.go_to, "Inspect")
+        for title in list(self.panels)[self._stack.currentIndex() + 1 :]:
+            if invitation := self.panels[title].invitation:
+                return invitation, partial(self.go_to, title)
+        return "save the work…", self.panels["Save"].save.click
 
     def _refresh(self) -> None:
         self.next.setText(f"Next: {self._next_step()[0]}")

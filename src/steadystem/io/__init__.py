@@ -6,12 +6,13 @@ from steadystem.io.outputs import OUTPUTS, check_output_folder, summary, write_o
 from steadystem.io.reader import read_series
 from steadystem.io.safety import atomic, atomic_together, protect_inputs
 from steadystem.io.settings_files import given_settings, read_settings, write_settings
-from steadystem.io.sources import SUFFIXES, natural_order
+from steadystem.io.sources import OTHER_SUFFIXES, SUFFIXES, natural_order
 from steadystem.io.text import csv_text
 from steadystem.io.tiff_writing import write_tiff
 from steadystem.io.work import Work, is_work_file, load_result, load_work, save_result, save_work
 
 __all__ = [
+    "OTHER_SUFFIXES",
     "OUTPUTS",
     "SUFFIXES",
     "Checkpoint",

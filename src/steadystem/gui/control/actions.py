@@ -9,13 +9,14 @@ from steadystem.errors import InputError
 from steadystem.gui.control import dialogs
 from steadystem.gui.control.workspace import REFINING, Workspace
 from steadystem.gui.layers.pictures import AVERAGE
-from steadystem.gui.layers.sources import KEY
+from steadystem.gui.layers.sources import KEY, attach
 from steadystem.gui.plugin.reader import Paths, read_session
 from steadystem.gui.session.state import Session
-from steadystem.io import SUFFIXES, natural_order
+from steadystem.io import OTHER_SUFFIXES, SUFFIXES, natural_order
 from steadystem.model.result import Detection, Result
+from steadystem.model.settings import Settings
 
-SERIES_FILES = f"Microscope files and saved work (*{' *'.join(SUFFIXES)} *.h5)"
+SERIES_FILES = f"Microscope files and saved work (*{' *'.join(SUFFIXES + OTHER_SUFFIXES)} *.h5)"
 
 
 def choose_files(workspace: Workspace) -> None:
@@ -51,19 +52,21 @@ def find_frames(workspace: Workspace, paths: Paths) -> None:
     workspace.run("Opening", lambda _: read_session(natural_order(paths)), done)
 
 
-def detect(workspace: Workspace, then: Callable[[], object] | None = None) -> None:
-    """Find the atoms, asking first if that would discard hand edits."""
+def detect(
+    workspace: Workspace, then: Callable[[], object] | None = None, settings: Settings | None = None
+) -> None:
+    """Find the atoms, with new ``settings`` if given. Ask first if that would discard edits."""
     session = _with_frames(workspace)
-    count = session.edits.hand_edits if session.edits else 0
+    count = session.edits.atom_edits if session.edits else 0
     question = f"A new detection discards your hand edits ({count}). Detect again?"
     if count and not dialogs.confirm(workspace, question, "Discard edits and detect"):
         return
+    session.settings = settings or session.settings
     series, settings = session.series, session.settings
 
     def done(detection: Detection) -> None:
         session.accept_detection(detection)
         workspace.display.show(AVERAGE)
-        workspace.say(f"Found {len(session.atoms)} atoms.")
         workspace.step_done.emit("Detect")
         if then is not None:
             then()
@@ -95,18 +98,15 @@ def refine(workspace: Workspace) -> None:
     workspace.run(REFINING, task, done)
 
 
-def restore_edits(workspace: Workspace) -> None:
-    """Take up the autosaved hand edits, after aligning the frames as they were aligned then."""
-    session, offer = workspace.session, workspace.autosave.offer
-
-    def put_back() -> None:
-        session.history.push("restore", offer.edits)
-        workspace.autosave.offer = None
-        workspace.say(f"Your hand edits ({offer.edits.hand_edits}) are back.")
-        workspace.step_done.emit("Edit")
-
-    session.settings = replace(offer.settings, threshold=None)
-    detect(workspace, then=put_back)
+def restore(workspace: Workspace) -> None:
+    """Take up the autosaved work. What was done since opening is offered in its turn."""
+    session, what = workspace.autosave.recovered(), workspace.autosave.offer.what
+    layers = workspace.display.layers
+    if session.series.pixel_size_nm != workspace.session.series.pixel_size_nm:
+        layers.calibrate(session.series.pixel_size_nm)
+    attach(session, layers.source)
+    workspace.adopt(layers.source)
+    workspace.say(f"Restored {what}.")
 
 
 def _with_frames(workspace: Workspace) -> Any:
@@ -115,13 +115,11 @@ def _with_frames(workspace: Workspace) -> Any:
     return workspace.session
 
 
-def _outcome(result: Result, outside: int) -> tuple[str, str]:
+def _outcome(result: Result, left_out: int) -> tuple[str, str]:
     parts = [f"Refined {len(result.atoms)} atoms." if result.converged else "Not converged."]
     for status in ("faded", "ran away"):
         if count := int((result.atoms.status == status).sum()):
             parts.append(f"{count} {status}.")
-    if outside:
-        parts.append(f"{outside} outside the field of view left out.")
-    if result.warnings:
-        parts.append(f"Read the warnings ({len(result.warnings)}) under Refine.")
+    if left_out:
+        parts.append(f"{left_out} left out.")
     return " ".join(parts), "info" if result.converged and len(parts) == 1 else "warning"

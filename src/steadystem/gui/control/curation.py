@@ -1,4 +1,4 @@
-"""Going through the atoms by key or button: undo, doubtful atoms and suggested ones."""
+"""Going through the atoms by key or button: undo, doubtful and suggested atoms, empty regions."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,8 +8,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from steadystem.detect import missed_atoms
+from steadystem.errors import InputError
+from steadystem.gui.control import dialogs
 from steadystem.gui.control.workspace import Workspace
+from steadystem.gui.layers.marks import rectangle, sides
+from steadystem.gui.layers.pictures import AVERAGE
+from steadystem.gui.session.viewpoint import Viewpoint
 from steadystem.model.atoms import Atoms
+
+ON_FRAMES, ON_CORRECTED = "On the frames", "On a corrected image"
+_DRAWING = "Drawing"
 
 
 def bind_keys(workspace: Workspace) -> None:
@@ -61,7 +69,7 @@ def suggest(workspace: Workspace) -> None:
 
     def done(found: Atoms) -> None:
         distances = KDTree(session.atoms.positions).query(found.positions)[0]
-        session.suggestions = found[distances > session.result.atom_width]
+        session.suggested = found[distances > session.result.atom_width]
         _look_at_suggestion(workspace, "The residual shows no missed atoms.")
 
     workspace.run("Looking for missed atoms", lambda _: missed_atoms(session.result), done)
@@ -73,8 +81,69 @@ def answer(workspace: Workspace, *, accept: bool, everything: bool = False) -> N
     count = len(session.suggestions) if everything else 1
     if accept:
         session.history.push("add", session.edits.added(session.suggestions[:count]))
-    session.suggestions = session.suggestions[count:]
+    session.suggested = session.suggestions[count:]
     _look_at_suggestion(workspace, "No suggestions are left.")
+
+
+def draw_empty_region(workspace: Workspace, *, freehand: bool) -> None:
+    """Let the next drag outline a region that holds no columns."""
+    session, display = workspace.session, workspace.display
+
+    def dragged(path: np.ndarray, finished: bool) -> None:
+        outline = path if freehand else rectangle(path[[0, -1]])
+        if not finished:
+            style = {"edge_color": "tomato", "vector_style": "line"}
+            display.layers.put(_DRAWING, "vectors", sides(outline), style)
+            return
+        with workspace.reporting():
+            display.layers.drop(_DRAWING)
+            if workspace.busy or display.view.left_out:
+                raise InputError("Nothing can be edited here now. Draw the region again.")
+            y, x = outline.T
+            if abs(y @ np.roll(x, 1) - x @ np.roll(y, 1)) / 2 < session.basis.atom_width**2:
+                raise InputError("That encloses nothing. Drag all the way round the region.")
+            count = len(session.atoms)
+            session.add_empty_region(display.view.to_sample(outline))
+            workspace.say(f"Atoms removed from the region: {count - len(session.atoms)}.")
+
+    if display.view.left_out:
+        display.show(AVERAGE)
+    display.atoms.activate()
+    workspace.pointer.ask_drag(dragged)
+    workspace.say("Drag round the region." if freehand else "Drag from corner to corner.")
+
+
+def marked_atoms(workspace: Workspace, layer: Any) -> Atoms | None:
+    """The points of a Points layer, on the sample. None if the user cancels.
+
+    Points with a frame number were marked either on that frame or on a corrected image, with the
+    slider left there. napari does not record which, so the user is asked where it matters.
+    """
+    display, basis = workspace.display, workspace.session.basis
+    places = [layer.data_to_world(point) for point in layer.data]
+    pixels = np.reshape([display.layers.to_pixel(place) for place in places], (-1, 2))
+    if min(layer.ndim, display.layers.source.ndim) < 3 or not places:
+        return Atoms(_on_sample(display.view, pixels))
+    motion, moved = basis.estimate.motion, pixels.copy()
+    frames = np.array([display.layers.to_frame(place) for place in places])
+    for frame in np.intersect1d(frames, motion.used):
+        moved[frames == frame] = Viewpoint(motion, frame).to_sample(pixels[frames == frame])
+    unfitted = np.setdiff1d(frames, motion.used)
+    if not unfitted.size and np.hypot(*(moved - pixels).T).max() < basis.atom_width / 2:
+        return Atoms(moved)
+    question = (
+        f"The frames are shifted against the corrected images. Where was {layer.name} marked?"
+    )
+    answer = dialogs.choose(workspace, question, [ON_FRAMES, ON_CORRECTED])
+    if answer == ON_FRAMES and unfitted.size:
+        raise InputError(f"Some points are on frame {unfitted[0]}, which was not fitted.")
+    return Atoms(moved if answer == ON_FRAMES else pixels) if answer else None
+
+
+def _on_sample(view: Viewpoint, pixels: np.ndarray) -> np.ndarray:
+    if view.left_out:
+        raise InputError("This frame is left out. Show another one, or the average.")
+    return view.to_sample(pixels)
 
 
 def _look_at_suggestion(workspace: Workspace, otherwise: str) -> None:

@@ -1,5 +1,6 @@
 """Questions for the user. Each returns something false if it is cancelled."""
 
+import re
 from pathlib import Path
 
 from qtpy.QtCore import QObject
@@ -13,6 +14,16 @@ def confirm(parent: QObject, question: str, action: str) -> bool:
     box.setDefaultButton(box.addButton(QMessageBox.StandardButton.Cancel))
     box.exec()
     return box.clickedButton() is proceed
+
+
+def choose(parent: QObject, question: str, answers: list[str]) -> str | None:
+    """Ask with a button for each answer. Enter takes the first."""
+    box = QMessageBox(QMessageBox.Icon.Question, "SteadySTEM", question, parent=_window(parent))
+    buttons = {box.addButton(text, QMessageBox.ButtonRole.AcceptRole): text for text in answers}
+    box.addButton(QMessageBox.StandardButton.Cancel)
+    box.setDefaultButton(next(iter(buttons)))
+    box.exec()
+    return next((text for button, text in buttons.items() if button is box.clickedButton()), None)
 
 
 def open_paths(parent: QObject, title: str, start: Path, kinds: str) -> list[str]:
@@ -42,6 +53,15 @@ def save_path(parent: QObject, title: str, start: Path, kinds: dict[str, str]) -
     if path.exists() and not confirm(parent, f"{path.name} exists. Replace it?", "Replace"):
         return None
     return path
+
+
+def save_path_for(
+    parent: QObject, what: str, series_name: str, start: Path, kinds: dict[str, str]
+) -> Path | None:
+    """`save_path`, proposing a name in the folder ``start`` for something made of a series."""
+    stem = re.sub(r"[^\w.-]+", "-", Path(series_name).stem).strip("-")
+    name = f"{stem}-{what.lower().replace(' ', '-')}{next(iter(kinds))}"
+    return save_path(parent, f"Save the {what}", start / name, kinds)
 
 
 def _window(parent: QObject | None) -> QWidget | None:

@@ -1,6 +1,7 @@
 """What all the panels of one napari window share: the session, its display and the running job."""
 
 import logging
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,19 +12,23 @@ from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer, Signal
 
 from steadystem import io
 from steadystem.errors import InputError, Stopped
+from steadystem.gui.control.closing import may_close
 from steadystem.gui.control.jobs import Compiler, Runner, Task
+from steadystem.gui.control.shelf import Shelf, is_calibrated
 from steadystem.gui.layers.display import Display
 from steadystem.gui.layers.group import is_own
 from steadystem.gui.layers.pictures import AVERAGE, FRAMES
 from steadystem.gui.layers.pointer import Pointer
 from steadystem.gui.layers.sources import PREVIEW, frames_layer, opened_session, session_of
 from steadystem.gui.plugin.reader import read_session
+from steadystem.gui.plugin.writers import offer_writers_first
 from steadystem.gui.session.autosave import Autosave
 from steadystem.gui.session.state import Session
 
 REFINING = "Refining"
 _AUTOSAVE_MS = 1000
 _NEXT_FRAME_MS = 500  # how long a dropped frame waits for others that were dropped with it
+_FLAG = re.compile(r" \(--[\w-]+\)")  # a message may name the flag of a setting
 _log = logging.getLogger("steadystem")
 
 
@@ -36,6 +41,8 @@ class Workspace(QObject):
     ----------
     runner : the job that the user started; the controls wait for it
     surveyor : the first look at the frames' shifts, which gives way to any other job
+    saver : the writing of a file, which need not wait for either
+    shelf : the series that can be worked on
     message : the last thing said, and its level: "info", "warning" or "error"
     folder : where file dialogs start
     """
@@ -53,6 +60,7 @@ class Workspace(QObject):
     def __init__(self, viewer: Any, window: Any) -> None:
         super().__init__(window)
         Points()  # the first one makes napari import pandas, which should not interrupt a fit
+        offer_writers_first()
         self.viewer = viewer
         self.session: Any = None
         self.display: Any = None
@@ -60,13 +68,15 @@ class Workspace(QObject):
         self.message = ("", "info")
         self.folder = Path.cwd()
         self.runner, self.surveyor, self.compiler = Runner(self), Runner(self), Compiler(self)
+        self.saver, self.shelf = Runner(self), Shelf(viewer)
         self.pointer = Pointer(self, viewer, self._to_pixel)
-        self._arrivals = [one for one in self.images if not one.metadata.get(PREVIEW)][-1:]
+        self._arrivals = [one for one in self.shelf.listed if not one.metadata.get(PREVIEW)][-1:]
         self._closed = self._syncing = self._rearranging = False
         self._layer_timer = self._timer(0, self._layers_settled)
         self._autosave_timer = self._timer(_AUTOSAVE_MS, self._write_autosave)
-        self.runner.changed.connect(self.notify)
-        self.runner.failed.connect(self._report)
+        for runner in (self.runner, self.saver):
+            runner.changed.connect(self.notify)
+            runner.failed.connect(self._report)
         self.runner.progressed.connect(self._show_progress)
         self.compiler.changed.connect(self.changed)
         events = viewer.layers.events
@@ -75,6 +85,7 @@ class Workspace(QObject):
         for emitter in (events.inserted, events.removed, events.moved):
             emitter.connect(self._layers_changed, position="last")
         events.renamed.connect(self._announce)
+        viewer.layers.selection.events.active.connect(self._announce)
         viewer.dims.events.point.connect(self._frame_changed)
         window.installEventFilter(self)
         viewer.window._qt_viewer.installEventFilter(self)
@@ -85,11 +96,6 @@ class Workspace(QObject):
     @property
     def busy(self) -> bool:
         return bool(self.runner.name)
-
-    @property
-    def images(self) -> list[Any]:
-        """The Image layers that are the user's, not ours."""
-        return [one for one in self.viewer.layers if isinstance(one, Image) and not is_own(one)]
 
     def notify(self) -> None:
         """Bring the layers and panels up to date with the session."""
@@ -128,15 +134,22 @@ class Workspace(QObject):
     def adopt(self, layer: Any) -> None:
         """Work on an Image layer. The work on the one before stays with that one."""
         session = session_of(layer)
-        autosave = Autosave(session)
+        autosave = Autosave(session, [other.identity for other in self.shelf.sessions])
         self._write_autosave()
         self.runner.abandon()
         self.surveyor.abandon()
+        self.pointer.cancel_drag()
+        aside = []
         with self._own_changes():
             if self.display is not None:
                 self.display.close()
-                self.display.layers.source.events.data.disconnect(self._data_changed)
-                self.display.layers.source.visible = False
+                before = self.display.layers.source
+                before.events.data.disconnect(self._data_changed)
+                before.visible = False
+                aside += self.shelf.keep_if_unsaved(before) if before is not layer else []
+            aside += self.shelf.make_room_for(layer)
+            if layer not in self.viewer.layers:
+                self.viewer.layers.append(layer)
             for preview in [old for old in self.viewer.layers if old.metadata.get(PREVIEW)]:
                 self.viewer.layers.remove(preview)
             self.session, self.autosave, self._arrivals = session, autosave, []
@@ -148,7 +161,7 @@ class Workspace(QObject):
             self.display.look_at_all()
         if session.series.sources:
             self.folder = Path(session.series.sources[0]).parent
-        self.message = ("", "info")
+        self.message = (_set_aside_text(aside), "info")
         self.adopted.emit()
         self.notify()
 
@@ -161,10 +174,22 @@ class Workspace(QObject):
                 return True
         elif event.type() == QEvent.Type.Close:
             self._write_autosave()
+            # A script's viewer.close() closes the canvas first, and is asked nothing.
+            if watched is self.parent() and not self._closed and not self._may_close():
+                event.ignore()
+                return True
             # The user's own request to close may yet be cancelled in napari's dialog.
             if not event.spontaneous():
                 self._close()
         return False
+
+    def _may_close(self) -> bool:
+        agreed = False
+        with self.reporting():
+            sessions = dict.fromkeys(filter(None, [self.session, *self.shelf.sessions]))
+            agreed = may_close(self, sessions, self.folder)
+            self._write_autosave()
+        return agreed
 
     def _close(self) -> None:
         if not self._closed:
@@ -194,7 +219,7 @@ class Workspace(QObject):
         if isinstance(error, Stopped):
             self.say(f"{name} was cancelled.")
         elif isinstance(error, InputError):
-            self.say(str(error), "error")
+            self.say(_FLAG.sub("", str(error)), "error")
         elif isinstance(error, MemoryError):
             self.say("Out of memory. Draw a region of interest, or leave frames out.", "error")
         else:
@@ -218,7 +243,7 @@ class Workspace(QObject):
             if self.autosave is not None:
                 self.autosave.write()
         except (InputError, OSError) as error:
-            self.say(f"Your hand edits are not being autosaved. {error}", "warning")
+            self.say(f"Your work is not being autosaved. {error}", "warning")
 
     def _frame_changed(self) -> None:
         if not self._rearranging:
@@ -241,11 +266,13 @@ class Workspace(QObject):
             return
         if event.type == "inserted" and isinstance(layer, Image) and not is_own(layer):
             self._arrivals.append(layer)
+        elif event.type == "removed" and (kept := self.shelf.keep_if_unsaved(layer)):
+            self.message = (_set_aside_text(kept), "info")
         self._layer_timer.start(_NEXT_FRAME_MS if any(map(_is_frame_file, self._arrivals)) else 0)
 
     def _layers_settled(self) -> None:
         """Take up a series that has just been opened, or any image if we have none."""
-        source = self.display.layers.source if self.display else None
+        source: Any = self.display.layers.source if self.display else None
         arrivals = [layer for layer in self._arrivals if layer in self.viewer.layers]
         arrivals = [layer for layer in arrivals if not layer.metadata.get(PREVIEW)]
         self._arrivals = []
@@ -262,6 +289,15 @@ class Workspace(QObject):
                 self.adopt(source)
             elif foreign and source not in self.viewer.layers and not self.busy:
                 self.adopt(foreign[-1])
+            elif odd := [
+                x for x in foreign if source and is_calibrated(x) != is_calibrated(source)
+            ]:
+                self.say(
+                    f"Only one of {source.name} and {odd[-1].name} has a pixel size, so the scale "
+                    f"bar and the Home view hold for neither. Choose {odd[-1].name} under "
+                    "Series ▸ Layer, or delete it.",
+                    "warning",
+                )
 
     def _join(self, layers: list) -> None:
         """Frames that were dropped together are one series, though napari opens them singly."""
@@ -274,6 +310,11 @@ class Workspace(QObject):
             self.open(session)
 
         self.run("Opening", lambda _: read_session(paths), done)
+
+
+def _set_aside_text(layers: list) -> str:
+    names = ", ".join(layer.name for layer in layers)
+    return names and f"Set aside, with all work on it: {names}. Find it under Series ▸ Layer."
 
 
 def _is_frame_file(layer: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
+from steadystem.gui.layers.fitted_points import Points, features
 from steadystem.gui.layers.group import Layers
 from steadystem.gui.session.edits import match_rows
 from steadystem.gui.session.state import Session
@@ -22,7 +23,10 @@ _MOST_SNAPPED = 20  # more points at once were pasted or computed, not clicked
 
 
 class AtomLayer:
-    """Keeps the layer and the session in step. ``on_edit`` is called after each hand edit."""
+    """Keeps the layer and the session in step.
+
+    ``on_edit`` is called after each hand edit, and when the user takes another tool.
+    """
 
     def __init__(self, layers: Layers, session: Session, on_edit: Callable[[], None]) -> None:
         self._layers, self._session, self._on_edit = layers, session, on_edit
@@ -43,6 +47,12 @@ class AtomLayer:
         """The ids of the selected atoms."""
         rows = sorted(self.layer.selected_data) if self.layer is not None else []
         return self._atoms.ids[[row for row in rows if row < len(self._atoms)]]
+
+    @property
+    def tool(self) -> str | None:
+        """The layer's mode, such as "add" or "select", while it has the mouse."""
+        layer, active = self.layer, self._layers.viewer.layers.selection.active
+        return layer.mode if layer is not None and layer is active else None
 
     def select(self, ids: Any) -> None:
         self.activate().selected_data = set(np.flatnonzero(np.isin(self._atoms.ids, ids)).tolist())
@@ -117,7 +127,7 @@ class AtomLayer:
             layer.antialiasing = 0
         with self._quietly(layer):
             layer.data = self._points.copy()
-            layer.features = _features(atoms, session.doubts)
+            layer.atoms, layer.features = atoms, features(atoms, session.doubts)
             if len(atoms):
                 layer.face_color = colormaps["cool"](np.nan_to_num(atoms.heights) / (top or 1))
                 layer.border_color = _BORDERS[doubtful.astype(int)]
@@ -130,15 +140,19 @@ class AtomLayer:
 
     def _create(self, size: float) -> Any:
         style = {"size": size, "canvas_size_limits": (3, 40), "face_color": "magenta"}
-        layer = self._layers.put(ATOMS, "points", np.empty((0, 2)), style)
+        layer = self._layers.put(ATOMS, Points, np.empty((0, 2)), style)
         layer.events.data.connect(self._on_data)
         layer.events.set_data.connect(self._on_redraw)
+        layer.events.mode.connect(self._on_mode)
         self._layers.viewer.layers.selection.active = layer
         return layer
 
     def _on_data(self, event: Any) -> None:
         if not self._writing and event.action in ("added", "changed", "removed"):
             self._read_back()
+
+    def _on_mode(self) -> None:
+        self._on_edit()
 
     def _on_redraw(self) -> None:
         """Pasting points sends no event for the data."""
@@ -182,14 +196,3 @@ class AtomLayer:
 def _on_screen(pool: Atoms, view: Viewpoint) -> np.ndarray:
     """Kept, so that a change of threshold only picks rows."""
     return view.to_screen(pool.positions)
-
-
-def _features(atoms: Atoms, doubts: np.ndarray) -> dict[str, np.ndarray]:
-    return {
-        "id": atoms.ids,
-        "height": atoms.heights,
-        "y_err": atoms.position_errors[:, 0],
-        "x_err": atoms.position_errors[:, 1],
-        "kind": atoms.kinds,
-        "doubt": doubts,
-    }

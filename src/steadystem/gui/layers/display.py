@@ -8,8 +8,8 @@ from napari.layers import Image
 
 from steadystem.gui.layers.atoms import AtomLayer
 from steadystem.gui.layers.group import Layers
-from steadystem.gui.layers.marks import MARKS, REGION, SUGGESTED
-from steadystem.gui.layers.pictures import FRAMES, PICTURES
+from steadystem.gui.layers.marks import MARKS
+from steadystem.gui.layers.pictures import AVERAGE, FRAMES, PICTURES
 from steadystem.gui.session.state import Session
 from steadystem.gui.session.viewpoint import Viewpoint
 
@@ -25,7 +25,7 @@ class Display:
         self._viewer, self._session, self._on_change = viewer, session, on_change
         self.layers = Layers(viewer, source, self._visibility_changed)
         self.atoms = AtomLayer(self.layers, session, on_change)
-        self._keys: dict[str, Any] = {}
+        self._inputs: dict[str, Any] = {}
         self._caption = ""
         self._switching = False
 
@@ -57,7 +57,7 @@ class Display:
     @property
     def pictures(self) -> list[str]:
         """The names of those that can be shown now."""
-        made = [name for name, picture in PICTURES.items() if picture.key(self._session)]
+        made = [name for name, picture in PICTURES.items() if picture.inputs(self._session)]
         return made if self._session.frames_missing else [FRAMES, *made]
 
     @property
@@ -86,16 +86,27 @@ class Display:
                 layer = source if other == FRAMES else self.layers.get(other)
                 if layer is not None and layer.visible != (other == name):
                     layer.visible = other == name
+            if name != FRAMES and PICTURES[name].of_field:
+                for other in [other for other, mark in MARKS.items() if mark.gives_way]:
+                    self.layers.drop(other)
             self._uncover(source if name == FRAMES else self.layers.get(name))
         finally:
             self._switching = False
         self._on_change()
+
+    @property
+    def shows_field(self) -> bool:
+        """Whether the picture is a map of the displacement."""
+        name = self.picture
+        return name in PICTURES and PICTURES[name].of_field
 
     def has_mark(self, name: str) -> bool:
         return (layer := self.layers.get(name)) is not None and layer.visible
 
     def set_mark(self, name: str, wanted: bool) -> None:
         if wanted:
+            if MARKS[name].gives_way and self.shows_field:
+                self.show(AVERAGE)
             self._update_mark(name, self.view)
             self.layers.get(name).visible = True
         else:
@@ -109,7 +120,7 @@ class Display:
         stale["channel"] = stale["result"]
         stale["basis"] = stale["result" if session.basis is session.result else "detection"]
         for name, picture in PICTURES.items():
-            if picture.key(session) is None:
+            if picture.inputs(session) is None:
                 layers.drop(name)
             elif layers.get(name) is not None:
                 self._update_picture(name)
@@ -117,12 +128,12 @@ class Display:
         view = self.view
         self.atoms.sync(view, locked)
         for name, mark in MARKS.items():
-            key = mark.key(session)
-            if key[0] is None:
+            inputs = mark.inputs(session)
+            if inputs[0] is None:
                 layers.drop(name)
-                self._keys.pop(name, None)
+                self._inputs.pop(name, None)
             elif layers.get(name) is not None or (
-                name in (REGION, SUGGESTED) and self._keys.get(name, ())[:-1] != key
+                mark.automatic and self._inputs.get(name, ())[:-1] != inputs
             ):
                 self._update_mark(name, view)
                 layers.mark_stale(name, mark.of_result and stale["result"])
@@ -158,16 +169,16 @@ class Display:
         camera.zoom = max(zoom, camera.zoom) if only_closer else zoom
 
     def _update_picture(self, name: str) -> None:
-        key = PICTURES[name].key(self._session)
-        if self.layers.get(name) is None or self._keys[name] != key:
-            self._keys[name] = key
+        inputs = PICTURES[name].inputs(self._session)
+        if self.layers.get(name) is None or self._inputs[name] != inputs:
+            self._inputs[name] = inputs
             self.layers.put(name, "image", *PICTURES[name].build(self._session))
 
     def _update_mark(self, name: str, view: Viewpoint) -> None:
         mark = MARKS[name]
-        key = (*mark.key(self._session), view)
-        if self.layers.get(name) is None or self._keys.get(name) != key:
-            self._keys[name] = key
+        inputs = (*mark.inputs(self._session), view)
+        if self.layers.get(name) is None or self._inputs.get(name) != inputs:
+            self._inputs[name] = inputs
             data, style = mark.build(self._session, view)
             layer = self.layers.put(name, mark.kind, data, style)
             layer.opacity = 0.0 if view.left_out else 1.0

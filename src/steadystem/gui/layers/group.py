@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Layer
 
-from steadystem.gui.layers.sources import calibration
+from steadystem.gui.layers.sources import INPUTS, calibration
 
 _OWN = "steadystem layer"
 _STALE = " (stale)"
@@ -42,8 +42,8 @@ class Layers:
     def name_of(self, layer: Any) -> str | None:
         return next((name for name, own in self._layers.items() if own is layer), None)
 
-    def put(self, name: str, kind: str, data: Any, style: dict[str, Any]) -> Any:
-        """Make the layer, or give it new contents."""
+    def put(self, name: str, kind: str | type, data: Any, style: dict[str, Any]) -> Any:
+        """Make the layer, of a class or a type that napari names, or give it new contents."""
         rgb = style.get("rgb", False)
         if kind == "image" and data.ndim - rgb > self.source.ndim:
             data = data[0]
@@ -56,8 +56,10 @@ class Layers:
         ndim = data.ndim - rgb if kind == "image" else 2
         style = style | ({"rgb": rgb} if kind == "image" else {"ndim": 2})
         style |= {"name": name, "axis_labels": self.source.axis_labels[-ndim:]}
-        layer = self._layers[name] = Layer.create(data, style | self._placement(ndim), kind)
-        layer.metadata[_OWN] = id(layer)
+        style |= self._placement(ndim)
+        layer = Layer.create(data, style, kind) if isinstance(kind, str) else kind(data, **style)
+        self._layers[name] = layer
+        layer.metadata.update({_OWN: id(layer), INPUTS: self.source.metadata.get(INPUTS, ())})
         layer.events.visible.connect(self._on_visible)
         self.insert(layer)
         return layer
@@ -98,6 +100,11 @@ class Layers:
         """The pixel, as (y, x), at a position in the viewer."""
         padded = (0,) * (self.source.ndim - len(position)) + tuple(position)
         return np.array(self.source.world_to_data(padded)[-2:], float)
+
+    def to_frame(self, position: Any) -> int:
+        """The number of the frame at a position in the viewer, if the series has several."""
+        padded = (0,) * (self.source.ndim - len(position)) + tuple(position)
+        return round(self.source.world_to_data(padded)[-3])
 
     def close(self) -> None:
         """Remove all but the source, and let go of that."""

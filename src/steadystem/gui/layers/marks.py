@@ -15,6 +15,7 @@ from steadystem.gui.session.viewpoint import Viewpoint
 
 REGION, SUGGESTED, ERROR_BARS = "Region of interest", "Suggested atoms", "Error bars"
 ARROWS, LINE, PAIRS = "Arrows", "Plotted line", "Pairs"
+EMPTY, PLACE = "Regions with no columns", "Place to check"
 _ARROWS_ACROSS = 20
 
 
@@ -24,21 +25,29 @@ class Mark:
 
     Attributes
     ----------
-    key : what it depends on; a first item of None means that it cannot be made
+    inputs : what it depends on; a first item of None means that it cannot be made
     of_result : whether it is out of date when the result is
+    automatic : whether it appears by itself when its inputs change
+    gives_way : whether it is hidden when a displacement map is shown, whose colours it would cover
     """
 
-    key: Callable[[Any], tuple]
+    inputs: Callable[[Any], tuple]
     build: Callable[[Any, Viewpoint], Built]
     kind: str = "vectors"
     of_result: bool = True
+    automatic: bool = False
+    gives_way: bool = False
 
 
-def outline(corners: np.ndarray) -> np.ndarray:
-    """(4, 2, 2) the sides, as vectors, of the rectangle with these two opposite corners."""
+def rectangle(corners: np.ndarray) -> np.ndarray:
+    """(4, 2) the outline of the rectangle with these two opposite corners."""
     (top, left), (bottom, right) = corners
-    ring = np.array([(top, left), (top, right), (bottom, right), (bottom, left)], float)
-    return np.stack([ring, np.roll(ring, -1, axis=0) - ring], axis=1)
+    return np.array([(top, left), (top, right), (bottom, right), (bottom, left)], float)
+
+
+def sides(outline: np.ndarray) -> np.ndarray:
+    """(n, 2, 2) the sides of a closed (n, 2) outline, as vectors."""
+    return np.stack([outline, np.roll(outline, -1, axis=0) - outline], axis=1)
 
 
 def _lines(data: Any, colour: Any, width: float, style: str = "line") -> Built:
@@ -54,9 +63,23 @@ def _thin(session: Any) -> float:
 
 
 def _region(session: Any, view: Viewpoint) -> Built:
-    sides = outline(np.reshape(session.settings.roi or (0, 0, 1, 1), (2, 2)) - 0.5)
-    starts, ends = view.to_screen(sides[:, 0]), view.to_screen(sides.sum(1))
-    return _lines(np.stack([starts, ends - starts], axis=1), "yellow", _thin(session))
+    outline = rectangle(np.reshape(session.settings.roi or (0, 0, 1, 1), (2, 2)) - 0.5)
+    return _lines(sides(view.to_screen(outline)), "yellow", _thin(session))
+
+
+def _empty(session: Any, view: Viewpoint) -> Built:
+    outlines = [sides(view.to_screen(outline)) for outline in session.edits.empty_regions]
+    return _lines(np.concatenate(outlines), "tomato", _thin(session))
+
+
+def _empty_inputs(session: Any) -> tuple:
+    return (session.edits if session.edits and session.edits.empty_regions else None,)
+
+
+def _place(session: Any, view: Viewpoint) -> Built:
+    style = {"face_color": "transparent", "border_color": "orange", "border_width": 0.05}
+    size = 10 * session.basis.atom_width
+    return view.to_screen(np.array([session.place])), style | {"size": size}
 
 
 def _suggested(session: Any, view: Viewpoint) -> Built:
@@ -131,10 +154,16 @@ def _pairs(session: Any, view: Viewpoint) -> Built:
 
 _pairing = attrgetter("vectors", "kind", "margin", "direction")
 MARKS = {
-    REGION: Mark(lambda s: (s.settings.roi,), _region, of_result=False),
-    SUGGESTED: Mark(lambda s: (s.suggestions or None,), _suggested, "points", of_result=False),
-    ERROR_BARS: Mark(lambda s: (s.result, s.edits, s.options.magnification), _error_bars),
+    REGION: Mark(lambda s: (s.settings.roi,), _region, of_result=False, automatic=True),
+    EMPTY: Mark(_empty_inputs, _empty, of_result=False, automatic=True),
+    PLACE: Mark(lambda s: (s.place,), _place, "points", of_result=False, automatic=True),
+    SUGGESTED: Mark(
+        lambda s: (s.suggestions or None,), _suggested, "points", of_result=False, automatic=True
+    ),
+    ERROR_BARS: Mark(
+        lambda s: (s.result, s.edits, s.options.magnification), _error_bars, gives_way=True
+    ),
     ARROWS: Mark(lambda s: (s.result, s.options.remove_shift, s.options.field_scale), _arrows),
     LINE: Mark(lambda s: (s.options.line if s.result else None, s.result), _line),
-    PAIRS: Mark(lambda s: (s.result, *_pairing(s.options)), _pairs),
+    PAIRS: Mark(lambda s: (s.result, *_pairing(s.options)), _pairs, gives_way=True),
 }

@@ -29,6 +29,8 @@ class Picture:
     source : the part of the session that it shows; while that is None, there is no picture
     as_recorded : whether its pixels are a frame's, and not the corrected sample's
     of_field : whether it depends on the options for showing displacements
+    quantity : what its colours stand for, as the title of its key
+    length_axis : if its values are pixels along y (0) or x (1), which, for the px/pm switch
     """
 
     help: str
@@ -37,8 +39,10 @@ class Picture:
     as_recorded: bool = False
     of_field: bool = False
     needs_frames: bool = False
+    quantity: str = "intensity"
+    length_axis: int | None = None
 
-    def key(self, session: Session) -> tuple | None:
+    def inputs(self, session: Session) -> tuple | None:
         """What the picture depends on, or None if it cannot be made."""
         source = getattr(session, self.source)
         if source is None or (self.needs_frames and session.frames_missing):
@@ -157,6 +161,7 @@ PICTURES = {
         "The average with each column shrunk to a point: what the detection sees.",
         "detection",
         _measure,
+        quantity="deconvolved height",
     ),
     "Initial model": Picture(
         "The detected columns drawn as Gaussians, before any refinement.",
@@ -171,16 +176,20 @@ PICTURES = {
         of_field=True,
     ),
     "Displacement dy": Picture(
-        "Vertical displacement in px: red is down, blue is up.",
+        "Vertical displacement: red is down, blue is up.",
         "result",
         _component(0),
+        quantity="dy",
+        length_axis=0,
         as_recorded=True,
         of_field=True,
     ),
     "Displacement dx": Picture(
-        "Horizontal displacement in px: red is right, blue is left.",
+        "Horizontal displacement: red is right, blue is left.",
         "result",
         _component(1),
+        quantity="dx",
+        length_axis=1,
         as_recorded=True,
         of_field=True,
     ),
@@ -196,18 +205,20 @@ PICTURES = {
         as_recorded=True,
     ),
     "Residuals": Picture(
-        "Each frame minus its model, in standard deviations of the noise (colours end at ±4). "
+        "Each frame minus its model, in standard deviations of the noise. "
         "A good fit leaves plain noise.",
         "result",
         _residuals,
+        quantity="residual / noise",
         as_recorded=True,
         needs_frames=True,
     ),
     "Mean residual": Picture(
-        "The corrected average minus the model, in standard deviations of its noise (colours "
-        "end at ±4). A missed atom is a round spot.",
+        "The corrected average minus the model, in standard deviations of its noise. "
+        "A missed atom is a round spot.",
         "result",
         lambda s: (s.result.mean_residual, _signed(4)),
+        quantity="residual / noise",
     ),
     "Corrected frames": Picture(
         "Each frame with its pixels moved to where they were really taken.",

@@ -12,6 +12,8 @@ from steadystem.model.series import Series
 
 KEY = "steadystem"  # in the metadata of a layer that our reader or a sample made
 PREVIEW = "steadystem preview"  # marks a layer that the workbench replaces with its own
+FITTED = "steadystem atoms"  # in the metadata that the Atoms layer hands to a writer
+INPUTS = "steadystem inputs"  # in the metadata of our layers: the files that must not be replaced
 LayerData = tuple[Any, dict[str, Any], str]
 
 
@@ -52,7 +54,7 @@ def frames_layer(session: Session) -> LayerData:
         "rgb": False,
         "contrast_limits": grey_limits(series.frame(0)),
         "axis_labels": ("frame", "y", "x")[-data.ndim :],
-        "metadata": {KEY: Opened(session, data)},
+        "metadata": {KEY: Opened(session, data), INPUTS: series.sources},
     }
     return data, style | calibration(series.pixel_size_nm, data.ndim), "image"
 
@@ -80,13 +82,20 @@ def session_of(layer: Any) -> Session:
             f"{layer.name} has {frames.ndim} dimensions, and a series has frame, y and x. "
             "Split the stack (right-click the layer) and choose one part."
         )
-    session = Session(Series(frames, pixel_size_nm=_pixel_size(layer), name=layer.name))
-    layer.metadata[KEY] = Opened(session, layer.data)
+    size = pixel_size(layer.scale, layer.units)
+    session = Session(Series(frames, pixel_size_nm=size, name=layer.name))
+    attach(session, layer)
     return session
 
 
-def _pixel_size(layer: Any) -> Any:
-    sizes = [abs(step) * unit for step, unit in zip(layer.scale, layer.units, strict=True)][-2:]
+def attach(session: Session, layer: Any) -> None:
+    """Make this the session behind a layer."""
+    layer.metadata[KEY] = Opened(session, layer.data)
+
+
+def pixel_size(scale: Any, units: Any) -> Any:
+    """(y, x) in nm from a layer's scale and units, or None if they are not lengths."""
+    sizes = [abs(step) * unit for step, unit in zip(scale, units, strict=True)][-2:]
     if not all(size.check("[length]") for size in sizes):
         return None
     return tuple(size.to("nm").magnitude for size in sizes)

@@ -21,8 +21,8 @@ from qtpy.QtWidgets import (
 )
 
 from steadystem.gui.control.workspace import Workspace
-from steadystem.gui.layers.pictures import PICTURES
-from steadystem.gui.panels.controls import Choice, Note
+from steadystem.gui.layers.pictures import AVERAGE, PICTURES
+from steadystem.gui.panels.controls import Choice, Note, make_checkable
 from steadystem.gui.panels.status import StatusBar
 
 WIDTH = 400
@@ -43,13 +43,15 @@ class Panel(QWidget):
     """A step of the work. Subclasses fill it in `build` and follow the session in `refresh`."""
 
     title = ""
+    tip = ""  # the tooltip of its tab
+    invitation = ""  # what the Next button says to lead here from the tab before, after a fit
     needs = "series"  # the part of the session without which there is nothing to do here
     waiting = ""  # what to say until then
 
     def __init__(self, napari_viewer: Any, *, alone: bool = True) -> None:
         super().__init__()
         self.workspace = Workspace.of(napari_viewer)
-        self._idle_only: list[tuple[QWidget, Callable[[], object]]] = []
+        self._conditions: dict[QWidget, Callable[[], object]] = {}
         self._followers: list[Callable[[], None]] = []
         self._waiting = Note(self.waiting)
         self.body = QWidget()
@@ -86,6 +88,16 @@ class Panel(QWidget):
 
     def refresh(self) -> None:
         raise NotImplementedError
+
+    def arrive(self) -> None:
+        """Put on the canvas what this panel is about. Called only once there are atoms."""
+        display = self.workspace.display
+        display.atoms.show(True)
+        if display.shows_field:
+            display.show(AVERAGE)
+
+    def leave(self) -> None:
+        """Take off the canvas what only this panel is about."""
 
     def sizeHint(self) -> QSize:
         return QSize(WIDTH, 500)
@@ -134,7 +146,11 @@ class Panel(QWidget):
 
     def while_idle(self, widget: Any, when: Callable[[], object] = lambda: True) -> Any:
         """Enable ``widget`` only while no job runs and ``when()`` holds."""
-        self._idle_only.append((widget, when))
+        return self.only_when(widget, lambda: not self.workspace.busy and when())
+
+    def only_when(self, widget: Any, when: Callable[[], object]) -> Any:
+        """Enable ``widget`` only while ``when()`` holds, whatever was said of it before."""
+        self._conditions[widget] = when
         return widget
 
     def button(
@@ -152,6 +168,22 @@ class Panel(QWidget):
         button.setToolTip(tooltip(tip))
         button.clicked.connect(clicked)
         return self.while_idle(button, when)
+
+    def tool(
+        self, text: str, tip: str, take: Callable[[], object], in_use: Callable[[], bool]
+    ) -> QPushButton:
+        """A button that gives the mouse a job, and is lit while it has it. Again puts it down."""
+
+        def toggle() -> None:
+            was_in_use = in_use()
+            self.workspace.pointer.ask_drag(None)
+            self.workspace.say("")
+            if not was_in_use:
+                take()
+
+        button = make_checkable(self.button(text, tip, toggle))
+        self._followers.append(lambda: button.setChecked(in_use()))
+        return button
 
     def check(
         self, text: str, tip: str, read: Callable[[], bool], write: Callable[[bool], object]
@@ -203,9 +235,9 @@ class Panel(QWidget):
         ready = self.session is not None and getattr(self.session, self.needs) is not None
         self._waiting.setVisible(not ready)
         self.body.setVisible(ready)
-        for widget, when in self._idle_only:
+        for widget, when in self._conditions.items():
             usable = ready or not self.body.isAncestorOf(widget)
-            widget.setEnabled(bool(usable and not self.workspace.busy and when()))
+            widget.setEnabled(bool(usable and when()))
         if ready:
             for follow in self._followers:
                 follow()

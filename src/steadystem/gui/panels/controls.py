@@ -9,9 +9,12 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QLabel, QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
 from steadystem.errors import InputError
+from steadystem.model.finding import CHECK, DO_NOT_USE, FINE, NOTE
 
 # Translucent, so that they suit the dark and the light theme.
 _TINTS = {"warning": "227, 165, 23", "error": "235, 60, 60", "good": "50, 170, 90"}
+LEVELS = {FINE: "good", NOTE: "info", CHECK: "warning", DO_NOT_USE: "error"}  # of a `Note`
+PROMINENT = "background: #3d63c9; color: white; font-weight: bold;"
 
 
 class Note(QLabel):
@@ -54,6 +57,13 @@ class Choice(QComboBox):
 
     def wheelEvent(self, event: Any) -> None:
         event.ignore()
+
+
+def make_checkable(button: QPushButton) -> QPushButton:
+    """Let a button show plainly that it is the one in force."""
+    button.setCheckable(True)
+    button.setStyleSheet(f"QPushButton:checked {{ {PROMINENT} }}")
+    return button
 
 
 class Fold(QWidget):

@@ -8,19 +8,27 @@ import numpy as np
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFrame, QLineEdit, QSlider, QVBoxLayout, QWidget
 
+from steadystem.checks.wording import faults
 from steadystem.errors import InputError
 from steadystem.gui.control import actions
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note, parse_number
+from steadystem.gui.panels.findings import FindingList
+from steadystem.gui.panels.key import MapKey
 from steadystem.gui.panels.plot import Plot
 from steadystem.gui.panels.settings_form import SettingsForm
 from steadystem.plots.fitting import draw_heights
 
 _TICKS = 1000
+_EDGE = (
+    "Columns at the edge stay unmarked where the drift took them out of most frames. They are "
+    "still fitted, so that they do not pull on their neighbours, but are not reported."
+)
 
 
 class DetectPanel(Panel):
     title = "Detect"
+    tip = "Find the atom columns."
     waiting = "Open a series first."
 
     def build(self) -> None:
@@ -30,7 +38,13 @@ class DetectPanel(Panel):
             "Align and average the frames, and find the atom columns.",
             lambda: actions.detect(self.workspace),
         )
-        self.stale, self.count = Note(), Note()
+        self.dark = self.check(
+            "Dark atoms",
+            "The image is bright field. This is the same switch as under Series.",
+            lambda: self.session.settings.invert,
+            self._set_dark,
+        )
+        self.stale, self.count, self.findings = Note(), Note(), FindingList(self)
         tip = "Peaks lower than this above the background are not atoms. Hand edits are kept."
         self.histogram = Plot(
             self.workspace, "Heights of the peaks", f"{tip} Click to set it.", 170
@@ -62,11 +76,14 @@ class DetectPanel(Panel):
         found.addWidget(self.slider)
         self.add("Threshold (intensity)", self.threshold, self.automatic, to=found)
         found.addWidget(self.count)
-        for part in (self.form.basic, self.run, self.stale, self._found):
+        self.column.addWidget(self.form.basic)
+        self.add(self.while_idle(self.dark), self.run)
+        for part in (self.stale, self.findings, self._found):
             self.column.addWidget(part)
-        self.picture = self.picture_choice()
+        self.picture, self.key, self.edge = self.picture_choice(), MapKey(self.workspace), Note()
         self.add("Show", self.picture)
-        self.column.addWidget(self.form.advanced)
+        for part in (self.key, self.edge, self.form.advanced):
+            self.column.addWidget(part)
 
     def refresh(self) -> None:
         session, detection = self.session, self.session.detection
@@ -74,6 +91,9 @@ class DetectPanel(Panel):
         self.run.setText("Detect again" if session.basis else "Detect atoms")
         changed = session.stale_detection
         self.stale.say(changed and f"Stale. Changed since the detection: {changed}.", "warning")
+        self.key.refresh()
+        self.findings.offer(faults(detection.estimate.findings) if detection else ())
+        self.edge.say(_EDGE if detection else "")
         self._found.setVisible(detection is not None)
         if detection is None:
             return
@@ -84,14 +104,18 @@ class DetectPanel(Panel):
         self.slider.blockSignals(False)
         if not self.threshold.isModified():
             self.threshold.setText(f"{threshold:.5g}")
-        below = int((np.isfinite(session.edits.rank) & ~session.edits.chosen).sum())
+        below = int((np.isfinite(session.edits.rank) & (session.edits.rank < threshold)).sum())
         self.count.say(f"Atoms: {len(session.atoms)}. Peaks under the threshold: {below}.")
         self._place_line()
 
     def set_threshold(self, threshold: float) -> None:
         edits = self.session.edits
         if threshold != edits.threshold:
+            self.workspace.say("")  # it may give a count that no longer holds
             self.session.history.push("threshold", replace(edits, threshold=threshold), merge=True)
+
+    def _set_dark(self, dark: bool) -> None:
+        self.session.settings = replace(self.session.settings, invert=dark)
 
     def _highest(self) -> float:
         return 1.05 * float(self.session.detection.candidates.heights.max(initial=0)) or 1.0

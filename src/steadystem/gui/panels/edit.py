@@ -4,7 +4,6 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
-import numpy as np
 from napari.layers import Points
 
 from steadystem import io
@@ -13,11 +12,13 @@ from steadystem.gui.control import curation, dialogs
 from steadystem.gui.layers.group import is_own
 from steadystem.gui.panels.base import Panel
 from steadystem.gui.panels.controls import Fold, Note
+from steadystem.gui.panels.key import MapKey
 from steadystem.model.atoms import Atoms
 
 
 class EditPanel(Panel):
     title = "Edit"
+    tip = "Add, move and delete atoms by hand, if any are wrong."
     needs = "history"
     waiting = "Detect the atoms first. Then you can correct them here, or import your own."
 
@@ -57,8 +58,9 @@ class EditPanel(Panel):
             partial(curation.next_doubtful, workspace),
             lambda: (self.session.doubts != "").any(),
         )
-        self.picture = self.picture_choice()
+        self.picture, self.key = self.picture_choice(), MapKey(workspace)
         self.add("Show", self.picture)
+        self.column.addWidget(self.key)
         self.add(self.add_tool, self.move_tool, self.delete)
         self.add(self.snap)
         self.add(self.undo, self.redo)
@@ -67,9 +69,14 @@ class EditPanel(Panel):
         self.column.addWidget(self.doubts)
         self.add(self.next)
         self._build_suggestions()
+        self._build_regions()
         self._build_import()
 
+    def leave(self) -> None:
+        self.workspace.pointer.release_tools()
+
     def refresh(self) -> None:
+        self.key.refresh()
         session, history = self.session, self.session.history
         self.count.say(f"{len(session.atoms)} atoms. Hand edits: {session.edits.hand_edits}.")
         self.undo.setText(f"Undo {history.undo_name}".strip())
@@ -113,6 +120,31 @@ class EditPanel(Panel):
         self.add(self.suggest)
         self._answers = self.add(self.accept, self.reject, self.accept_all, self.reject_all)
 
+    def _build_regions(self) -> None:
+        tip = "Its atoms and suggestions go, and stay away at any threshold and in a new detection."
+        self._freehand = False
+        self.rectangle = self._region_tool("Rectangle", f"Then drag a rectangle. {tip}", False)
+        self.freehand = self._region_tool("Freehand", f"Then drag round the region. {tip}", True)
+        self.no_regions = self.button(
+            "Remove all",
+            "Remove the regions, and bring their atoms back.",
+            self._remove_regions,
+            lambda: self.session.edits.empty_regions,
+        )
+        self.heading("Draw a region with no columns")
+        self.add(self.rectangle, self.freehand, self.no_regions)
+
+    def _region_tool(self, text: str, tip: str, freehand: bool) -> Any:
+        def take() -> None:
+            self._freehand = freehand
+            curation.draw_empty_region(self.workspace, freehand=freehand)
+
+        pointer = self.workspace.pointer
+        return self.tool(text, tip, take, lambda: pointer.wants_drag and self._freehand == freehand)
+
+    def _remove_regions(self) -> None:
+        self.session.history.push("removal of regions", self.session.edits.without_empty_regions())
+
     def _build_import(self) -> None:
         self.imports = Fold("Import atoms", "Take atoms from a table or another Points layer.")
         self.instead = self.choice(
@@ -122,10 +154,11 @@ class EditPanel(Panel):
         self.import_file = self.button(
             "From a CSV file…", "Read positions in the first frame, in px or nm.", self._import_file
         )
-        self.points = self.choice("A Points layer that lies over the picture as shown.", bool)
+        self.points = self.choice("A Points layer with your own marks.", bool)
         self.import_layer = self.button(
             "From this layer",
-            "Take the points where they lie on the picture as shown.",
+            "Points with a frame number are taken from that frame, and others from the picture "
+            "as shown.",
             self._import_layer,
         )
         self.add("Imported atoms", self.instead, to=self.imports.column)
@@ -139,7 +172,7 @@ class EditPanel(Panel):
             self.workspace.display.atoms.activate(mode)
             self.workspace.say(tip.removeprefix("Then ").capitalize().partition(" (")[0] + ".")
 
-        return self.button(text, tip, take)
+        return self.tool(text, tip, take, lambda: self.workspace.display.atoms.tool == mode)
 
     def _check_frame(self) -> None:
         if self.workspace.display.view.left_out:
@@ -158,14 +191,10 @@ class EditPanel(Panel):
             self._import(io.read_atoms(path, self.session.series))
 
     def _import_layer(self) -> None:
-        self._check_frame()
-        display, layer = (
-            self.workspace.display,
-            self.workspace.viewer.layers[self.points.currentData()],
-        )
-        pixels = np.array([display.layers.to_pixel(layer.data_to_world(p)) for p in layer.data])
-        self._import(Atoms(display.view.to_sample(pixels.reshape(-1, 2))))
-        layer.visible = False
+        layer = self.workspace.viewer.layers[self.points.currentData()]
+        if (atoms := curation.marked_atoms(self.workspace, layer)) is not None:
+            self._import(atoms)
+            layer.visible = False
 
     def _import(self, atoms: Atoms) -> None:
         self.session.import_atoms(atoms, instead=self.instead.currentData())

@@ -5,21 +5,30 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from qtpy.QtWidgets import QLineEdit, QTabWidget, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLabel, QLineEdit, QTabWidget, QVBoxLayout, QWidget
 
 from steadystem import io, pipeline
 from steadystem.errors import InputError
 from steadystem.gui.control import actions, dialogs
 from steadystem.gui.layers.atoms import ATOMS
 from steadystem.gui.layers.marks import ARROWS, LINE, arrow_magnification
-from steadystem.gui.layers.pictures import CHANNEL, FRAMES, PICTURES, fitted_field, wheel_scale
+from steadystem.gui.layers.pictures import (
+    CHANNEL,
+    FRAMES,
+    PICTURES,
+    WHEEL,
+    fitted_field,
+    wheel_scale,
+)
 from steadystem.gui.layers.sources import session_of
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Fold, Note, parse_number
+from steadystem.gui.panels.key import MapKey
 from steadystem.gui.panels.plot import Plot
 from steadystem.gui.session.viewpoint import Viewpoint
 from steadystem.measurement.spectrum import motion_spectrum
-from steadystem.plots.motion import draw_row, draw_spectrum, draw_wheel
+from steadystem.plots.motion import draw_row, draw_spectrum
+from steadystem.plots.units import rounded
 
 _field = lru_cache(1)(fitted_field)
 _HOVER = "Point at the image to\nread the displacement."
@@ -27,15 +36,15 @@ _HOVER = "Point at the image to\nread the displacement."
 
 class InspectPanel(Panel):
     title = "Inspect"
+    tip = "Judge the displacement fields and residuals."
+    invitation = "inspect the displacements"
     needs = "result"
     waiting = "Refine first. The displacement fields are shown here."
 
     def build(self) -> None:
         workspace = self.workspace
         self.picture, self.about, self.stale = self.picture_choice(), Note(), self.stale_note()
-        self.wheel = Plot(
-            workspace, "", "The colour of each displacement, with y down as shown.", 165
-        )
+        self.key = MapKey(workspace, for_grey=True)
         self.remove_shift = self.option_check(
             "Remove rigid shift", "Show only the distortion within each frame.", "remove_shift"
         )
@@ -63,7 +72,8 @@ class InspectPanel(Panel):
         options.setContentsMargins(0, 0, 0, 0)
         for widget in (self.remove_shift, self.arrows, self.atoms):
             options.addWidget(widget)
-        self.add("Rim (px)", self.scale, to=options)
+        self._scale_label = QLabel()
+        self._scale_row = self.add(self._scale_label, self.scale, to=options)
         options.addWidget(self.readout)
 
         self.row = Plot(
@@ -87,19 +97,31 @@ class InspectPanel(Panel):
         self.column.addWidget(self.stale)
         self.add("Show", self.picture)
         self.column.addWidget(self.about)
-        self.add(self.wheel, side)
+        self.add(self.key, side)
         self.column.addWidget(self.tabs)
         self._build_channel()
+
+    def arrive(self) -> None:
+        display = self.workspace.display
+        if self.session.result is None:
+            super().arrive()
+            return
+        display.atoms.show(False)  # their colours would be read as the wheel's
+        display.show(WHEEL)
+        display.look_at_all()
 
     def refresh(self) -> None:
         session, display = self.session, self.workspace.display
         motion, options = session.result.estimate.motion, session.options
         self.about.say(PICTURES[display.picture].help if display.picture in PICTURES else "")
-        scale, size = wheel_scale(session), session.series.pixel_size_nm
-        self.wheel.plot((scale, size), partial(draw_wheel, scale=scale, pixel_size_nm=size))
-        self.scale.setPlaceholderText(f"auto: {scale:g}")
+        self.key.refresh()
+        unit = session.unit
+        scale = rounded(wheel_scale(session) * unit.per_pixel[1], 6)
+        self._scale_label.setText(f"Range ({unit.name})")
+        self._scale_row.setEnabled(display.shows_field or display.has_mark(ARROWS))
+        self.scale.setPlaceholderText(f"auto: {scale}")
         if not self.scale.isModified():
-            self.scale.setText(f"{options.field_scale:g}" if options.field_scale else "")
+            self.scale.setText(scale if options.field_scale else "")
         self.arrows.setText(f"Arrows, {arrow_magnification(session):.3g} ×")
         slow, first = 1 - motion.fast_axis, motion.used[0]
         middle = motion.origins[first, slow] + motion.knot_index.shape[slow] // 2
@@ -107,13 +129,13 @@ class InspectPanel(Panel):
         key = (motion, display.frame, options.remove_shift)
 
         def row(figure: Any, theme: Any) -> Any:
-            return draw_row(figure, _field(*key), line, motion.fast_axis, theme)
+            return draw_row(figure, _field(*key), line, motion.fast_axis, theme, unit)
 
         def spectrum(figure: Any, theme: Any) -> Any:
-            return draw_spectrum(figure, motion_spectrum(session.series, motion), theme)
+            return draw_spectrum(figure, motion_spectrum(session.series, motion), theme, unit)
 
-        self.row.plot((*key, line), row, 150)
-        self.spectrum.plot(motion, spectrum)
+        self.row.plot((*key, line, unit), row, 150)
+        self.spectrum.plot((motion, unit), spectrum)
         others = [(f"Detector {n}", n) for n in session.series.detectors]
         others = [item for item in others if item[1] != session.series.detector]
         others += [(f"Layer {layer.name}", layer.name) for layer in self._like_the_series()]
@@ -133,7 +155,7 @@ class InspectPanel(Panel):
         source = self.workspace.display.layers.source
         return [
             layer
-            for layer in self.workspace.images
+            for layer in self.workspace.shelf.listed
             if layer is not source and tuple(layer.data.shape) == tuple(source.data.shape)
         ]
 
@@ -171,8 +193,8 @@ class InspectPanel(Panel):
         self.scale.setModified(False)
         scale = parse_number(self.scale.text())
         if scale is not None and scale <= 0:
-            raise InputError("The rim must be a positive number of pixels.")
-        self.session.options.field_scale = scale
+            raise InputError("The range must be a positive length.")
+        self.session.options.field_scale = scale and scale / self.session.unit.per_pixel[1]
 
     def _frame_pixel(self, point: np.ndarray) -> tuple[int, int] | None:
         """The pixel of the current frame that lies at, or saw, a point of the picture."""
@@ -189,12 +211,11 @@ class InspectPanel(Panel):
             self.readout.say(_HOVER)
             return
         session, frame = self.session, self.workspace.display.frame
-        size = session.series.pixel_size_nm
+        unit = session.unit
         field = _field(session.result.estimate.motion, frame, session.options.remove_shift)
         lines = [f"Frame {frame}, y {pixel[0]}, x {pixel[1]}"]
-        for axis, value in enumerate(field[pixel]):
-            physical = f" = {1000 * value * size[axis]:+.1f} pm" if size else ""
-            lines.append(f"d{'yx'[axis]} {value:+.2f} px{physical}")
+        for name, value in zip("yx", unit.of(field[pixel]), strict=True):
+            lines.append(f"d{name} {value:+.{unit.decimals(0.01)}f} {unit.name}")
         self.readout.say("\n".join(lines if np.isfinite(value) else [lines[0], "was not fitted"]))
 
     def _clicked(self, point: np.ndarray) -> None:

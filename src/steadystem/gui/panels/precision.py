@@ -14,8 +14,10 @@ from steadystem.gui.layers.pictures import AVERAGE
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note
 from steadystem.gui.panels.plot import Plot
-from steadystem.measurement.precision import Precision
+from steadystem.measurement.groups import Study
+from steadystem.measurement.precision import Direction, Precision
 from steadystem.plots.precision import draw_distances, draw_study
+from steadystem.plots.units import PIXELS, LengthUnit, convert_axis
 
 _ABOUT = (
     "Precision is the standard deviation of the distances, the material's own disorder included. "
@@ -25,6 +27,8 @@ _ABOUT = (
 
 class PrecisionPanel(Panel):
     title = "Precision"
+    tip = "Measure the spread of the distances between atoms."
+    invitation = "measure the precision"
     needs = "result"
     waiting = "Refine first. The precision of the atom positions is measured here."
 
@@ -94,11 +98,21 @@ class PrecisionPanel(Panel):
         for part in parts:
             self.column.addWidget(part)
 
+    def arrive(self) -> None:
+        display = self.workspace.display
+        display.atoms.show(True)
+        display.show(AVERAGE)
+        if self.session.result is not None and not self.workspace.busy:
+            display.set_mark(PAIRS, True)
+
+    def leave(self) -> None:
+        self.workspace.display.set_mark(PAIRS, False)
+
     def refresh(self) -> None:
         if not self.isVisible():
             self._picked = None
             return
-        session, options = self.session, self.session.options
+        session, options, unit = self.session, self.session.options, self.session.unit
         kinds = np.unique(session.result.atoms.kinds).tolist()
         named = [(f"kind {kind}" if kind else "kind 0, strongest", kind) for kind in kinds]
         self.kind.offer([("all", None), *(named if len(kinds) > 1 else [])], options.kind)
@@ -115,11 +129,11 @@ class PrecisionPanel(Panel):
             names = [(one.name, number) for number, one in enumerate(measured.directions)]
             drawn = options.direction and min(options.direction, len(names) - 1)
             self.direction.offer([*names, ("all", None)], drawn)
-            self.figures.setText(_table(measured))
+            self.figures.setText(_table(measured, unit))
             self.cautions.say("\n".join(measured.notes), "warning")
-            self.histograms.plot(measured, partial(draw_distances, precision=measured))
+            self.histograms.plot((measured, unit), partial(_draw_distances, measured, unit))
         study = session.study
-        self.study.plot(study, study and partial(draw_study, study=study))
+        self.study.plot((study, unit), study and partial(_draw_study, study, unit))
         self.study_notes.say("\n".join(study.notes) if study else "", "warning")
 
     def _choose(self, **choices: Any) -> None:
@@ -152,7 +166,8 @@ class PrecisionPanel(Panel):
         self._choose(vectors=vectors, direction=len(vectors) - 1)
         display.atoms.select([])
         display.set_mark(PAIRS, True)
-        self.workspace.say(f"Added the direction dy {vector[0]:.1f} px, dx {vector[1]:.1f} px.")
+        dy, dx = (self.session.unit.text(vector[axis], axis) for axis in (0, 1))
+        self.workspace.say(f"Added the direction dy {dy}, dx {dx}.")
 
     def _start_study(self) -> None:
         session, options = self.session, self.session.options
@@ -173,16 +188,35 @@ class PrecisionPanel(Panel):
         self.workspace.run("The precision study", lambda stop: steps(stop=stop), done)
 
 
-def _table(measured: Precision) -> str:
-    def length(pixels: float, picometres: float, form: str) -> str:
-        physical = f"<br>{picometres:{form}} pm" if np.isfinite(picometres) else ""
-        return f"{pixels:{form}} px{physical}" if np.isfinite(pixels) else "–"
+def _draw_distances(measured: Precision, unit: LengthUnit, figure: Any, theme: Any) -> Any:
+    table = draw_distances(figure, measured, theme)
+    for axes, one in zip(figure.axes, measured.directions, strict=True):
+        convert_axis(axes, "x", unit.along(one.vector), unit)
+        axes.title.set_text(f"{one.name}\nσ {_spread(one, unit):#.3g} {unit.name}")
+    return table
+
+
+def _draw_study(study: Study, unit: LengthUnit, figure: Any, theme: Any) -> Any:
+    table = draw_study(figure, study, theme)
+    if np.isclose(*unit.per_pixel):  # else the directions share no axis but pixels
+        convert_axis(figure.axes[0], "y", unit.per_pixel[0], unit)
+    return table
+
+
+def _spread(one: Direction, unit: LengthUnit) -> float:
+    return one.precision if unit == PIXELS else one.precision_pm
+
+
+def _table(measured: Precision, unit: LengthUnit) -> str:
+    def length(value: float, form: str) -> str:
+        return f"{value:{form}}".rstrip(".") + f" {unit.name}" if np.isfinite(value) else "–"
 
     rows = [("", "pairs", "distance", "<b>precision</b>", "expected")]
     for one in measured.directions:
-        distance = length(one.distances.mean(), one.distances_pm.mean(), ".2f")
-        spread = f"<b>{length(one.precision, one.precision_pm, '#.3g')}</b>"
-        expected = length(one.expected, np.nan, "#.3g")
+        factor = unit.along(one.vector)
+        distance = length(factor * one.distances.mean(), f".{unit.decimals(0.01)}f")
+        spread = f"<b>{length(_spread(one, unit), '#.3g')}</b>"
+        expected = length(factor * one.expected, "#.3g")
         rows.append((one.name, str(len(one.ids)), distance, spread, expected))
     cells = ("".join(f"<td align=right>{cell}</td>" for cell in row) for row in rows)
     return f"<table width=100% cellspacing=3><tr>{'</tr><tr>'.join(cells)}</tr></table>"

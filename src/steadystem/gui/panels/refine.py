@@ -1,22 +1,31 @@
 """Step 4: fit the atoms and the motion together, and say how far the fit can be trusted."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
+from qtpy.QtCore import QPoint
 from qtpy.QtWidgets import QSpinBox, QVBoxLayout, QWidget
 
+from steadystem.checks.wording import faults, notes, verdict_text
 from steadystem.gui import PLUGIN
 from steadystem.gui.control import actions
 from steadystem.gui.layers.marks import ERROR_BARS, error_magnification
 from steadystem.gui.panels.base import Panel, tooltip
-from steadystem.gui.panels.controls import Fold, Note
+from steadystem.gui.panels.controls import LEVELS, Fold, Note
 from steadystem.gui.panels.energy import EnergyPlot
+from steadystem.gui.panels.findings import FindingList
 from steadystem.gui.panels.settings_form import SettingsForm
+from steadystem.model.finding import verdict_of
 from steadystem.model.result import Result
+from steadystem.plots.units import LengthUnit
+
+_TABLE_WIDTH = 800  # screen pixels that its columns need
 
 
 class RefinePanel(Panel):
     title = "Refine"
+    tip = "Fit the atoms and the scan distortion."
     waiting = "Open a series first."
 
     def build(self) -> None:
@@ -25,7 +34,8 @@ class RefinePanel(Panel):
             "Fit the atoms as they stand, and every pixel's displacement.",
             lambda: actions.refine(self.workspace),
         )
-        self.stale, self.verdict, self.warnings = self.stale_note(), Note(), Note()
+        self.stale, self.verdict = self.stale_note(), Note()
+        self.faults, self.notes = FindingList(self), FindingList(self)
         self.facts, self.motion = Note(), Note()
         self.energy = EnergyPlot(self.workspace)
         self.workspace.runner.progressed.connect(self._plot_energy)
@@ -50,9 +60,10 @@ class RefinePanel(Panel):
         self._outcome = QWidget()
         outcome = QVBoxLayout(self._outcome)
         outcome.setContentsMargins(0, 0, 0, 0)
-        for note in (self.stale, self.verdict, self.warnings, self.facts):
-            outcome.addWidget(note)
+        for widget in (self.stale, self.verdict, self.faults, self.facts):
+            outcome.addWidget(widget)
         self.add(self.error_bars, self.magnification, self.table, to=outcome)
+        outcome.addWidget(self.notes)
         outcome.addWidget(motion)
         for part in (self.run, self._outcome, self.energy, self.form.advanced):
             self.column.addWidget(part)
@@ -68,14 +79,12 @@ class RefinePanel(Panel):
         )
         if result is None:
             return
-        state = "Converged" if result.converged else "Not converged"
-        level = "good" if result.converged else "error"
-        self.verdict.say(
-            f"{state}. {result.reason.rstrip('.')} ({result.seconds:.1f}\xa0s).", level
-        )
-        self.warnings.say("\n\n".join(result.warnings), "warning")
-        self.facts.say(_facts(result))
-        self.motion.say(_motion(result))
+        findings = session.findings
+        self.verdict.say(verdict_text(findings), LEVELS[verdict_of(findings)])
+        self.faults.offer(faults(findings))
+        self.notes.offer(notes(findings))
+        self.facts.say(_facts(result, session.unit))
+        self.motion.say(_motion(result, session.unit))
         self.magnification.blockSignals(True)
         self.magnification.setValue(error_magnification(session))
         self.magnification.blockSignals(False)
@@ -89,33 +98,35 @@ class RefinePanel(Panel):
     def _open_table(self) -> None:
         dock, _ = self.workspace.viewer.window.add_plugin_dock_widget(PLUGIN, "Atom table")
         dock.setFloating(True)
-        dock.resize(760, 380)
+        # Over the foot of the canvas, clear of the menus and of these buttons.
+        window: Any = self.workspace.parent()
+        canvas = window.centralWidget()
+        height = canvas.height() * 2 // 5
+        corner = canvas.mapToGlobal(QPoint(0, canvas.height() - height))
+        width = max(canvas.width(), _TABLE_WIDTH)
+        dock.setGeometry(corner.x() + canvas.width() - width, corner.y(), width, height)
         dock.show()
 
 
-def _length(result: Result, pixels: float, axis: int) -> str:
-    size = result.pixel_size_nm
-    return f"{pixels:.3g} px" + (f" ({1000 * pixels * size[axis]:.3g} pm)" if size else "")
-
-
-def _facts(result: Result) -> str:
+def _facts(result: Result, unit: LengthUnit) -> str:
     atoms = result.atoms
     kinds = np.unique(atoms.kinds, return_counts=True)[1]
     of_kinds = f" ({' + '.join(map(str, kinds))} by kind)" if len(kinds) > 1 else ""
+    state = "Converged" if result.converged else "Not converged"
     lines = [
+        f"{state}. {result.reason.rstrip('.')} ({result.seconds:.1f}\xa0s).",
         f"Atoms: {len(atoms)}{of_kinds}",
         f"Frames used: {len(result.estimate.motion.used)}",
-        f"Column width σ: {_length(result, result.atom_width, 1)}",
+        f"Column width σ: {unit.text(result.atom_width, 1)}",
     ]
     errors = atoms.position_errors[np.isfinite(atoms.position_errors).all(1)]
     if len(errors):
         y, x = np.median(errors, axis=0)
-        lines.append(f"Median error in y: {_length(result, y, 0)}")
-        lines.append(f"Median error in x: {_length(result, x, 1)}")
+        lines.append(f"Median error: {unit.text(y, 0)} in y, {unit.text(x, 1)} in x")
     return "\n".join(lines)
 
 
-def _motion(result: Result) -> str:
+def _motion(result: Result, unit: LengthUnit) -> str:
     strengths, fast = result.estimate.strengths, result.estimate.motion.fast_axis
     parts = {
         "Line jitter": strengths.jitter,
@@ -124,7 +135,7 @@ def _motion(result: Result) -> str:
         "Steady drift per line": strengths.rate,
     }
     lines = [
-        f"{name}:\n    {_length(result, across, 1 - fast)}, {_length(result, along, fast)}"
+        f"{name}: {unit.text(across, 1 - fast)}, {unit.text(along, fast)}"
         for name, (across, along) in parts.items()
     ]
     return "\n".join(["Standard deviations across and along the scan lines.", *lines])

@@ -1,6 +1,5 @@
 """Step 7: keep the work, and hand the results on."""
 
-import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,9 +9,11 @@ from qtpy.QtWidgets import QApplication
 
 from steadystem import io
 from steadystem.gui.control import dialogs
+from steadystem.gui.control.closing import WORK_FILES
 from steadystem.gui.layers.pictures import AVERAGE, FRAMES, PICTURES
 from steadystem.gui.panels.base import Panel
 from steadystem.gui.panels.controls import Note
+from steadystem.gui.session.saving import to_work
 from steadystem.gui.session.script import python_script
 from steadystem.io.safety import protect_inputs
 from steadystem.plots.report import report_figure
@@ -20,6 +21,8 @@ from steadystem.plots.report import report_figure
 
 class SavePanel(Panel):
     title = "Save"
+    tip = "Save the work and export the results."
+    invitation = "save and export"
     waiting = "Open a series first."
 
     def build(self) -> None:
@@ -27,38 +30,38 @@ class SavePanel(Panel):
             return self.session.result is not None and not self.session.frames_missing
 
         self.stale = self.stale_note()
-        self.save = self.button(
+        self.save = self._saving_button(
             "Save work…",
             "Settings, frames left out, hand edits and result in one file.",
             self._save,
         )
-        self.export_all = self.button(
+        self.export_all = self._saving_button(
             "Export everything to a folder…",
             f"Write {', '.join(io.OUTPUTS)}.",
             self._export_all,
             complete,
         )
-        self.export_atoms = self.button(
+        self.export_atoms = self._saving_button(
             "Atoms as CSV…",
             "The atoms as they stand, with error bars where they are refined.",
             self._export_atoms,
             lambda: self.session.history,
         )
-        self.export_report = self.button(
+        self.export_report = self._saving_button(
             "Report…", "One page to judge the fit by.", self._export_report, complete
         )
         self.image = self.choice("The image or stack to export.", bool)
-        self.export_image = self.button(
+        self.export_image = self._saving_button(
             "as TIFF…",
             "A calibrated TIFF that ImageJ reads. Displacements are in pixels, with "
             "or without the rigid shift as under Inspect.",
             self._export_image,
             lambda: self.session.basis,
         )
-        self.copy = self.button(
+        self.copy = self._saving_button(
             "Copy as Python", "Put a script that repeats this fit on the clipboard.", self._copy
         )
-        self.save_settings = self.button(
+        self.save_settings = self._saving_button(
             "Save settings…", "For other series, and for steadystem batch.", self._save_settings
         )
         self.load_settings = self.button(
@@ -80,10 +83,20 @@ class SavePanel(Panel):
         chosen = self.image.currentData()
         self.image.offer([(name, name) for name in names], chosen if chosen in names else AVERAGE)
 
+    def _saving_button(
+        self,
+        text: str,
+        tip: str,
+        action: Callable[[], object],
+        when: Callable[[], object] = lambda: True,
+    ) -> Any:
+        """One that waits only for another file to be written, and not for a fit."""
+        button = self.button(text, tip, action)
+        return self.only_when(button, lambda: not self.workspace.saver.name and when())
+
     def _ask(self, what: str, kinds: dict[str, str]) -> Path | None:
-        stem = re.sub(r"[^\w.-]+", "-", Path(self.session.series.name).stem).strip("-")
-        name = f"{stem}-{what.lower().replace(' ', '-')}{next(iter(kinds))}"
-        return dialogs.save_path(self, f"Save the {what}", self.workspace.folder / name, kinds)
+        name, folder = self.session.series.name, self.workspace.folder
+        return dialogs.save_path_for(self, what, name, folder, kinds)
 
     def _write(
         self, path: Path | None, write: Callable[[Path], object], then: Callable[[], object] = bool
@@ -97,7 +110,8 @@ class SavePanel(Panel):
             self.workspace.folder = path.parent
             self.workspace.say(f"Saved {path}", "good")
 
-        self.workspace.run("Saving", lambda _: write(path), done)
+        self.workspace.say("Saving…")
+        self.workspace.saver.start("Saving", lambda _: write(path), done)
 
     def _current_enough(self) -> bool:
         """Whether the result is up to date, or the user wants it all the same."""
@@ -106,12 +120,13 @@ class SavePanel(Panel):
         return not changed or dialogs.confirm(self, question, "Export the earlier result")
 
     def _save(self) -> None:
-        path = self._ask("work", {".h5": "SteadySTEM work"})
-        write = partial(io.save_work, work=self.session.to_work())
-        self._write(path, write, self.workspace.autosave.saved_elsewhere)
+        path, session = self._ask("work", WORK_FILES), self.session
+        write = partial(io.save_work, work=to_work(session))
+        self._write(path, write, partial(session.mark_saved, session.valuables))
 
     def _export_all(self) -> None:
         series, result = self.session.series, self.session.result
+        in_result = self.session.valuables_in_result
         if not self._current_enough():
             return
         if not (folder := dialogs.folder(self, "Export to a folder", self.workspace.folder)):
@@ -119,7 +134,8 @@ class SavePanel(Panel):
         taken = [name for name in io.OUTPUTS if Path(folder, name).exists()]
         question = f"{folder} already holds {', '.join(taken)}. Replace them?"
         if not taken or dialogs.confirm(self, question, "Replace"):
-            self._write(Path(folder), lambda path: io.write_outputs(path, series, result, True))
+            write = partial(io.write_outputs, series=series, result=result, overwrite=True)
+            self._write(Path(folder), write, partial(self.session.mark_saved, in_result))
 
     def _export_atoms(self) -> None:
         session = self.session

@@ -10,10 +10,11 @@ from qtpy.QtWidgets import QLabel, QLineEdit
 from steadystem import io, pipeline
 from steadystem.errors import InputError
 from steadystem.gui.control import actions, dialogs
-from steadystem.gui.layers.marks import REGION, outline
+from steadystem.gui.layers.marks import REGION, rectangle, sides
 from steadystem.gui.layers.pictures import FRAMES
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note, parse_number
+from steadystem.gui.panels.findings import FindingList
 from steadystem.gui.panels.plot import Plot
 from steadystem.gui.panels.settings_form import SettingsForm
 from steadystem.gui.session.state import Session
@@ -25,6 +26,7 @@ _shifts = lru_cache(1)(frame_shifts)
 
 class SeriesPanel(Panel):
     title = "Series"
+    tip = "Open the frames and check them."
     waiting = (
         "Open a stack, several frames, a folder or saved work, or drop it here. To try "
         "SteadySTEM first, use File ▸ Open Sample ▸ SteadySTEM."
@@ -65,10 +67,11 @@ class SeriesPanel(Panel):
         self._detector_label = QLabel("Detector")
         self.form.rows.insertRow(0, "Pixel size (nm)", self.pixel_size)
         self.form.rows.insertRow(0, self._detector_label, self.detector)
-        self.draw_region = self.button(
+        self.draw_region = self.tool(
             "Draw region",
             "Then drag a rectangle on the image to fit only that part.",
             self._start_region,
+            lambda: workspace.pointer.wants_drag,
         )
         self.whole = self.button(
             "Whole frame",
@@ -90,7 +93,7 @@ class SeriesPanel(Panel):
             200,
         )
         self.shifts.canvas.mpl_connect("button_press_event", self._plot_clicked)
-        self.verdict = Note()
+        self.verdict, self.findings = Note(), FindingList(self)
         self._asked: Any = None
         self._answered = False
         self._complaint = ""
@@ -99,7 +102,7 @@ class SeriesPanel(Panel):
         for widget in (self.facts, self.notes, self.find_frames, self.form.basic):
             self.column.addWidget(widget)
         self.add(self.draw_region, self.whole, self.leave_out)
-        for widget in (self.shifts, self.verdict, self.form.advanced):
+        for widget in (self.shifts, self.verdict, self.findings, self.form.advanced):
             self.column.addWidget(widget)
 
     def refresh(self) -> None:
@@ -140,13 +143,16 @@ class SeriesPanel(Panel):
 
     def _list_layers(self) -> None:
         source: Any = self.workspace.display.layers.source if self.workspace.display else None
-        images = self.workspace.images
-        current = getattr(source, "name", None) if source in images else None
-        self.layer.offer([(layer.name, layer.name) for layer in images], current)
-        self._layer_row.setVisible(bool(images))
+        listed, aside = self.workspace.shelf.listed, self.workspace.shelf.aside
+        names = [layer.name for layer in listed] + [f"{layer.name} (set aside)" for layer in aside]
+        layers = [*listed, *aside]
+        current = layers.index(source) if source in layers else None
+        self.layer.offer([(name, number) for number, name in enumerate(names)], current)
+        self._layer_row.setVisible(bool(names))
 
-    def _take_layer(self, name: str) -> None:
-        self.workspace.adopt(self.workspace.viewer.layers[name])
+    def _take_layer(self, number: int) -> None:
+        shelf = self.workspace.shelf
+        self.workspace.adopt([*shelf.listed, *shelf.aside][number])
 
     def _open_folder(self) -> None:
         if folder := dialogs.folder(self, "Open a folder of frames", self.workspace.folder):
@@ -176,8 +182,8 @@ class SeriesPanel(Panel):
             return
         self.pixel_size.setText(self._size_shown)
         parts = text.lower().replace("nm", "").replace("×", ";").replace("x", ";").split(";")
-        sides = [side for side in map(parse_number, parts) if side is not None]
-        self.session.calibrate(sides or None)
+        sizes = [side for side in map(parse_number, parts) if side is not None]
+        self.session.calibrate(sizes or None)
         self.workspace.display.layers.calibrate(self.session.series.pixel_size_nm)
         self.workspace.display.look_at_all()
 
@@ -186,17 +192,17 @@ class SeriesPanel(Panel):
         display.show(FRAMES)
         kept = np.setdiff1d(np.arange(session.series.shape[0]), session.settings.leave_out)
         display.frame = int(kept[0]) if kept.size else 0  # the region is one of the first frame
-        self.workspace.pointer.ask_box(partial(self._drag_region, session))
+        self.workspace.pointer.ask_drag(partial(self._drag_region, session))
         self.workspace.say("Drag a rectangle on the image.")
 
-    def _drag_region(self, session: Any, corners: np.ndarray, finished: bool) -> None:
+    def _drag_region(self, session: Any, path: np.ndarray, finished: bool) -> None:
         if session is not self.session or self.workspace.busy:
             return
-        edges = np.clip(np.round(np.sort(corners, axis=0) + 0.5), 0, session.series.shape[1:])
+        edges = np.clip(np.round(np.sort(path[[0, -1]], axis=0) + 0.5), 0, session.series.shape[1:])
         layers = self.workspace.display.layers
         if not finished:
             style = {"edge_color": "yellow", "vector_style": "line"}
-            layers.put(REGION, "vectors", outline(edges - 0.5), style)
+            layers.put(REGION, "vectors", sides(rectangle(edges - 0.5)), style)
             return
         with self.workspace.reporting():
             layers.drop(REGION)
@@ -235,7 +241,7 @@ class SeriesPanel(Panel):
 
     def _show_survey(self) -> None:
         session, left_out = self.session, self.session.settings.leave_out
-        seen, notes = None, []
+        seen, findings, unit = None, [], session.unit
         if session.basis is not None and (session.is_aligned or session.survey is None):
             seen = session.basis.estimate
             found = (_shifts(seen.motion), seen.frame_match, seen.doubtful_frames)
@@ -247,13 +253,13 @@ class SeriesPanel(Panel):
         else:
             shifts, match, doubtful = found
             draw = partial(draw_shifts, shifts=shifts, match=match, doubtful=doubtful)
-            self.shifts.plot((seen, left_out), partial(draw, left_out=left_out))
-            notes = [f.text for f in seen.findings if f.text not in session.series.notes]
+            self.shifts.plot((seen, left_out, unit), partial(draw, left_out=left_out, unit=unit))
+        if seen is not None:
+            findings = [f for f in seen.findings if f.text not in session.series.notes]
+        self.findings.offer(findings)
         if self._complaint:
             self.verdict.say(self._complaint, "error")
         elif self.workspace.surveyor.name:
             self.verdict.say("Comparing the frames…")
-        elif notes:
-            self.verdict.say("\n".join(notes), "warning")
         else:
             self.verdict.say("Click a frame in the plot to leave it out." * self.shifts.isVisible())

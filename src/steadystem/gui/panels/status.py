@@ -1,10 +1,15 @@
-"""The strip under a panel: progress and Cancel, messages, and the offer of autosaved edits."""
+"""The strip under a panel: autosaved work, messages, progress, the verdict, and px or pm."""
+
+from typing import Any
 
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
+from steadystem.checks.wording import faults
+from steadystem.errors import InputError
 from steadystem.gui.control import actions
 from steadystem.gui.control.workspace import Workspace
-from steadystem.gui.panels.controls import Note
+from steadystem.gui.panels.controls import LEVELS, Note, make_checkable
+from steadystem.model.finding import verdict_of
 
 _COMPILING = (
     "Preparing SteadySTEM for this computer, once after installing. It takes a minute or two; "
@@ -19,11 +24,16 @@ class StatusBar(QWidget):
         self.compiling, self.offer, self.message, self.stage = Note(), Note(), Note(), Note()
         self.progress = QProgressBar()
         self.cancel = _button("Cancel", "Stop. A refinement keeps its estimate so far.")
-        self.restore = _button("Restore edits", "Align the frames and put the hand edits back.")
-        self.discard = _button("Discard edits", "Delete the autosaved hand edits.")
+        self.restore = _button("Restore", "Carry on with the autosaved work.")
+        self.discard = _button("Discard", "Delete that autosave. What is on screen stays.")
         self.cancel.clicked.connect(self._cancel)
         self.restore.clicked.connect(self._restore)
         self.discard.clicked.connect(self._discard)
+        self.verdict = Note()
+        self.verdict.setToolTip("Whether the fit can be used. The reasons are under Refine.")
+        self.units = {name: self._unit_button(name) for name in ("px", "pm")}
+        self._summary = _row(self.verdict, *self.units.values())
+        self._summary.layout().setStretch(0, 1)  # type: ignore[union-attr]
         layout = QVBoxLayout(self)
         layout.setContentsMargins(4, 0, 4, 2)
         layout.setSpacing(3)
@@ -32,6 +42,7 @@ class StatusBar(QWidget):
         for part in (self.compiling, self.offer, self._answers, self.message, self.stage):
             layout.addWidget(part)
         layout.addWidget(self._running)
+        layout.addWidget(self._summary)
         workspace.changed.connect(self._refresh)
         workspace.runner.changed.connect(self._reset)
         workspace.runner.progressed.connect(self._advance)
@@ -41,13 +52,38 @@ class StatusBar(QWidget):
         workspace = self._workspace
         offer = workspace.autosave.offer if workspace.autosave and not workspace.busy else None
         self.compiling.say(_COMPILING if workspace.compiler.running else "")
-        text = (
-            offer and f"Unsaved hand edits ({offer.edits.hand_edits}) from {offer.when} were kept."
-        )
+        text = offer and f"Kept from {offer.when}, unsaved: {offer.what}."
         self.offer.say(text or "", "warning")
         self._answers.setVisible(offer is not None)
         self.message.say(*workspace.message)
         self._running.setVisible(workspace.busy)
+        self._summary.setVisible(workspace.session is not None)
+        if workspace.session is not None:
+            self._summarize(workspace.session)
+
+    def _summarize(self, session: Any) -> None:
+        verdict, count = verdict_of(session.findings), len(faults(session.findings))
+        if session.result is None:
+            self.verdict.say("No fit yet")
+        elif session.stale_result:
+            self.verdict.say(f"The fit is stale. Its verdict was: {verdict}")
+        else:
+            reasons = f" ({count} warning{'s' * (count > 1)} under Refine)" * bool(count)
+            self.verdict.say(f"Verdict: {verdict}{reasons}", LEVELS[verdict])
+        for name, button in self.units.items():
+            button.setChecked(name == session.unit.name)
+
+    def _unit_button(self, name: str) -> QPushButton:
+        def choose() -> None:
+            session = self._workspace.session
+            with self._workspace.reporting():
+                if name == "pm" and session.series.pixel_size_nm is None:
+                    raise InputError("Picometres need the pixel size. Type it under Series.")
+                session.options.picometres = name == "pm"
+
+        button = make_checkable(_button(name, f"Show lengths in {name}, in plots and tables too."))
+        button.clicked.connect(choose)
+        return button
 
     def _reset(self) -> None:
         self.progress.setRange(0, 0)
@@ -68,7 +104,7 @@ class StatusBar(QWidget):
 
     def _restore(self) -> None:
         with self._workspace.reporting():
-            actions.restore_edits(self._workspace)
+            actions.restore(self._workspace)
 
     def _discard(self) -> None:
         with self._workspace.reporting():

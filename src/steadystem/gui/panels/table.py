@@ -8,8 +8,13 @@ from qtpy.QtWidgets import QHeaderView, QTableView
 
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note
+from steadystem.model.atoms import Atoms
 
 _HINT = "Select two atoms, here or on the image, for their distance and its error."
+_SHARED = (
+    "Neighbours were scanned moments apart and share most of their error, so a distance can be "
+    "known better than either atom."
+)
 
 
 class _Columns(QAbstractTableModel):
@@ -84,19 +89,22 @@ class TablePanel(Panel):
         if (layer := self.workspace.display.atoms.layer) not in (None, self._layer):
             self._layer = layer
             layer.selected_data.events.items_changed.connect(self._measure)
-        if session.edits is self._listed:
+        unit = session.unit
+        if (session.edits, unit) == self._listed:
             return
-        self._listed = session.edits
+        self._listed = (session.edits, unit)
+        positions, errors = unit.of(atoms.positions), unit.of(atoms.position_errors)
+        length, height = f".{unit.decimals(0.001)}f", _height_format(atoms)
         self.model.fill(
             [
                 ("id", atoms.ids, "d"),
-                ("y (px)", atoms.positions[:, 0], ".3f"),
-                ("± y", atoms.position_errors[:, 0], ".3f"),
-                ("x (px)", atoms.positions[:, 1], ".3f"),
-                ("± x", atoms.position_errors[:, 1], ".3f"),
-                ("height", atoms.heights, ".4g"),
-                ("± height", atoms.height_errors, ".2g"),
-                ("σ (px)", atoms.widths, ".2f"),
+                (f"y ({unit.name})", positions[:, 0], length),
+                ("± y", errors[:, 0], length),
+                (f"x ({unit.name})", positions[:, 1], length),
+                ("± x", errors[:, 1], length),
+                ("height", atoms.heights, height),
+                ("± height", atoms.height_errors, height),
+                (f"σ ({unit.name})", atoms.widths * unit.per_pixel[1], length),
                 ("kind", atoms.kinds, "d"),
                 ("doubt", session.doubts, "s"),
             ]
@@ -118,10 +126,16 @@ class TablePanel(Panel):
         elif session.result is None or session.stale_result:
             self.distance.say("Refine to get the distance and its error.", "warning")
         else:
-            length, error = session.result.distance(*ids)
-            text = f"Atoms {ids[0]} and {ids[1]} are {length:.3f} ± {error:.3f} px apart"
-            if size := session.series.pixel_size_nm:
-                first, second = session.atoms.positions[np.isin(session.atoms.ids, ids)]
-                physical = 1000 * np.hypot(*(second - first) * size)
-                text += f" ({physical:.1f} ± {error * physical / length:.1f} pm)"
-            self.distance.say(text + ".", "good")
+            unit = session.unit
+            first, second = session.atoms.positions[np.isin(session.atoms.ids, ids)]
+            factor, digits = unit.along(second - first), unit.decimals(0.001)
+            length, error = (f"{factor * v:.{digits}f}" for v in session.result.distance(*ids))
+            text = f"Atoms {ids[0]} and {ids[1]} are {length} ± {error} {unit.name} apart."
+            self.distance.say(f"{text} {_SHARED}", "good")
+
+
+def _height_format(atoms: Atoms) -> str:
+    """With the decimals that give a typical error two digits, and no exponent."""
+    sizes = np.where(np.isnan(atoms.height_errors), atoms.heights / 100, atoms.height_errors)
+    typical = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 1.0
+    return f".{max(1 - int(np.floor(np.log10(typical))), 0)}f"

@@ -7,6 +7,7 @@ from pathlib import Path
 from steadystem import io
 from steadystem.gui import PLUGIN
 from steadystem.gui.layers.sources import PREVIEW, LayerData, calibration, frames_layer
+from steadystem.gui.session.saving import from_work
 from steadystem.gui.session.state import Session
 
 Paths = Sequence[str | PathLike[str]]
@@ -15,15 +16,17 @@ Paths = Sequence[str | PathLike[str]]
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
     """The reader, if ``path`` is something that it can open."""
     first = Path(path[0] if isinstance(path, list) else path)
-    names = first.iterdir() if first.is_dir() else [first]
-    readable = any(name.suffix.lower() in io.SUFFIXES for name in names)
+    if first.is_dir():
+        readable = any(name.suffix.lower() in io.SUFFIXES for name in first.iterdir())
+    else:
+        readable = first.suffix.lower() in io.SUFFIXES + io.OTHER_SUFFIXES
     return _read_layers if readable or io.is_work_file(first) else None
 
 
 def read_session(paths: Paths) -> Session:
     """Saved work, or a new session for a stack, several frames or a folder."""
     if len(paths) == 1 and io.is_work_file(paths[0]):
-        return Session.from_work(io.load_work(paths[0]))
+        return from_work(io.load_work(paths[0]))
     return Session(io.read_series(paths))
 
 

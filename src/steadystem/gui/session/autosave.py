@@ -1,72 +1,129 @@
-"""Hand edits kept in the user's state folder, to offer back when the same frames are opened."""
+"""Unsaved work kept in the user's state folder, to offer back when the same frames are opened.
+
+Each session has files of its own, so that none replaces or deletes another's: a large one with
+the whole work, written when the fit changes, and a small one with the edits made since.
+"""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from platformdirs import user_state_path
 
 from steadystem import io
 from steadystem.errors import InputError
-from steadystem.gui.session.edits import AtomList
+from steadystem.gui.session.saving import from_work, to_work
 from steadystem.gui.session.state import Session
 from steadystem.io.work import fingerprint
-from steadystem.model.settings import Settings
+
+_WHOLE, _EDITS = ".h5", ".edits"
+_MOST_KEPT = 30  # sessions; the fit of a large series takes tens of megabytes
 
 
-@dataclass(frozen=True, eq=False)
-class Recovered:
-    """Hand edits from an earlier time, and the settings that their coordinates depend on."""
+@dataclass(frozen=True)
+class Offer:
+    """Unsaved work from an earlier time: its file, and in words what it holds and from when."""
 
-    edits: AtomList
-    settings: Settings
+    path: Path
+    what: str
     when: str
 
 
 class Autosave:
-    """The autosave file of one session."""
+    """The autosave of one session, and what earlier ones left for the same frames."""
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
-        name = fingerprint(session.series, quick=True)[:32]
-        self._path: Path = user_state_path("steadystem") / "autosave" / f"{name}.h5"
-        self._safe = session.edits
-        self._ours = False
-        self.offer = None if session.frames_missing else self._read()
+    def __init__(self, session: Session, in_use: Collection[str] = ()) -> None:
+        """``in_use`` are the identities of other sessions that are still open."""
+        self._session, self._in_use = session, {session.identity, *in_use}
+        self._folder: Path = user_state_path("steadystem") / "autosave"
+        self._frames = fingerprint(session.series, quick=True)[:32]
+        self._path = self._folder / f"{self._frames}-{session.identity}{_WHOLE}"
+        self._written: dict[str, list[Any]] = {}
+        self.offer = None if session.frames_missing else self._newest_offer()
 
     def write(self) -> None:
-        """Save the hand edits if they have changed."""
-        session, edits = self._session, self._session.edits
-        if edits is None or edits is self._safe:
+        """Bring the files up to date. There are none while everything is saved."""
+        session = self._session
+        if not session.unsaved:
+            _delete(self._path)
             return
-        self._safe = edits
-        if edits.hand_edits:
-            work = io.Work(None, session.aligned_with or session.settings, extras=edits.record())
+        work = replace(to_work(session), series=None)
+        whole = [session.basis, session.result, session.study, session.channel]
+        edits = [session.edits, session.settings, session.series, session.saved]
+        if not self._is_written(_WHOLE, whole):
+            self._written.pop(_EDITS, None)
+            # The edits go first: a crash must not leave them beside a fit in other coordinates.
+            self._path.with_suffix(_EDITS).unlink(missing_ok=True)
             io.save_work(self._path, work, light=True)
-            self._ours = True
-        elif self._ours:
-            self.discard()
+            self._written[_WHOLE] = whole
+            for old in self._files("")[_MOST_KEPT:]:
+                _delete(old)
+        if not self._is_written(_EDITS, edits):
+            extras = {"edits": work.extras["edits"], "unsaved": session.unsaved}
+            extras["pixel_size_nm"] = session.series.pixel_size_nm
+            small = io.Work(None, session.settings, extras=extras)
+            io.save_work(self._path.with_suffix(_EDITS), small, light=True)
+            self._written[_EDITS] = edits
 
-    def saved_elsewhere(self) -> None:
-        """The user has saved the present edits in a file of their own."""
-        self._safe = self._session.edits
-        if self._ours:
-            self.discard()
-
-    def discard(self) -> None:
-        self._path.unlink(missing_ok=True)
-        self._ours = False
+    def recovered(self) -> Session:
+        """The offered work on this session's frames. It takes over the offer's files."""
+        assert self.offer
+        work = io.load_work(self.offer.path)
+        if (later := _later_edits(self.offer.path)) is not None:
+            work = replace(work, settings=later.settings, extras=work.extras | later.extras)
+        session = from_work(replace(work, series=self._session.series))
+        session.calibrate(work.extras.get("pixel_size_nm") or session.series.pixel_size_nm)
+        session.identity, session.saved = _identity(self.offer.path), {}
+        return session
 
     def decline(self) -> None:
-        """The user does not want the offer."""
-        self.offer = None
-        if not self._ours:
-            self.discard()
+        """Delete the offered work, and offer the next older, if there is any."""
+        assert self.offer
+        _delete(self.offer.path)
+        self.offer = self._newest_offer()
 
-    def _read(self) -> Recovered | None:
-        try:
-            work = io.load_work(self._path)
-            when = time.strftime("%d %b %Y, %H:%M", time.localtime(self._path.stat().st_mtime))
-            return Recovered(AtomList(**work.extras), work.settings, when)
-        except (InputError, OSError, TypeError):
-            return None
+    def _is_written(self, suffix: str, parts: list[Any]) -> bool:
+        before = self._written.get(suffix)
+        if before is None or not self._path.with_suffix(suffix).exists():
+            return False
+        return all(old is new for old, new in zip(before, parts, strict=True))
+
+    def _files(self, frames: str) -> list[Path]:
+        """The large files whose names start so, the newest first."""
+        with suppress(OSError):
+            found = self._folder.glob(f"{frames}*-*{_WHOLE}")
+            ours = [path for path in found if not path.name.startswith(".")]
+            return sorted(ours, key=_changed, reverse=True)
+        return []
+
+    def _newest_offer(self) -> Offer | None:
+        for path in self._files(self._frames):
+            if _identity(path) not in self._in_use:
+                later = _later_edits(path)
+                when = time.strftime("%d %b %Y, %H:%M", time.localtime(_changed(path)))
+                return Offer(path, later.extras["unsaved"] if later else "the work", when)
+        return None
+
+
+def _identity(path: Path) -> str:
+    return path.stem.partition("-")[2]
+
+
+def _changed(path: Path) -> float:
+    edits = path.with_suffix(_EDITS)
+    return (edits if edits.exists() else path).stat().st_mtime
+
+
+def _later_edits(path: Path) -> io.Work | None:
+    with suppress(InputError, OSError):
+        return io.load_work(path.with_suffix(_EDITS))
+    return None
+
+
+def _delete(path: Path) -> None:
+    if path.exists():
+        for suffix in (_EDITS, _WHOLE):
+            path.with_suffix(suffix).unlink(missing_ok=True)

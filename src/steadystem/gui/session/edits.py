@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from matplotlib.path import Path
 from scipy.spatial import KDTree
 
 from steadystem.model.atoms import Atoms
@@ -21,25 +22,40 @@ class AtomList:
     pool : candidates and hand-placed atoms, the deleted ones too, so that no id is used twice
     rank : (N,) what the threshold is compared with: the detected height, +inf for an atom
         placed or moved by hand, -inf for a deleted one. So hand edits outlast any threshold.
+    empty_regions : (n, 2) outlines that the user drew round parts with no columns
+    excluded : (N,) which rows lay in one when it was drawn. They stay out though a fit moves
+        them, and an atom that is placed there afterwards counts.
     """
 
     pool: Atoms
     rank: np.ndarray
     threshold: float
+    empty_regions: tuple[np.ndarray, ...] = ()
+    excluded: np.ndarray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "empty_regions", tuple(self.empty_regions))
+        if self.excluded is None:
+            object.__setattr__(self, "excluded", np.zeros(len(self.pool), bool))
 
     @property
     def chosen(self) -> np.ndarray:
         """(N,) which rows of the pool count."""
-        return self.rank >= self.threshold
+        return (self.rank >= self.threshold) & ~self.excluded
 
     @cached_property
     def atoms(self) -> Atoms:
         return self.pool[self.chosen]
 
     @property
-    def hand_edits(self) -> int:
+    def atom_edits(self) -> int:
         """How many atoms were added, moved or deleted by hand."""
         return int(np.isinf(self.rank).sum())
+
+    @property
+    def hand_edits(self) -> int:
+        """Those, and the regions that were drawn."""
+        return self.atom_edits + len(self.empty_regions)
 
     def record(self) -> dict[str, Any]:
         """The arguments that make this list again, for saving."""
@@ -54,7 +70,8 @@ class AtomList:
             for f in fields(Atoms)
         }
         rank = np.concatenate([self.rank, np.full(len(new), np.inf)])
-        return replace(self, pool=Atoms(**columns), rank=rank)
+        excluded = np.concatenate([self.excluded, np.zeros(len(new), bool)])
+        return replace(self, pool=Atoms(**columns), rank=rank, excluded=excluded)
 
     def moved(self, ids: np.ndarray, positions: np.ndarray) -> "AtomList":
         """With atoms put elsewhere, where their error bars and status no longer hold."""
@@ -64,6 +81,19 @@ class AtomList:
 
     def removed(self, ids: np.ndarray) -> "AtomList":
         return self._ranked(ids, -np.inf)
+
+    def with_empty_region(self, outline: np.ndarray) -> "AtomList":
+        """Without the atoms inside an (n, 2) outline, at any threshold."""
+        excluded = self.excluded | Path(outline).contains_points(self.pool.positions)
+        return replace(self, empty_regions=(*self.empty_regions, outline), excluded=excluded)
+
+    def without_empty_regions(self) -> "AtomList":
+        return AtomList(self.pool, self.rank, self.threshold)
+
+    def outside_empty_regions(self, atoms: Atoms) -> Atoms:
+        for outline in self.empty_regions:
+            atoms = atoms[~Path(outline).contains_points(atoms.positions)]
+        return atoms
 
     def fitted(self, atoms: Atoms, others: np.ndarray) -> "AtomList":
         """With a fit's ``atoms`` in place of the chosen ones, and the rest at ``others``.

@@ -1,39 +1,30 @@
 """Everything the user has done with one series. No Qt and no napari."""
 
+import uuid
 from dataclasses import dataclass, field, fields, replace
 from functools import lru_cache
 from typing import Any
 
-import dask.array
 import numpy as np
 
-from steadystem import io
 from steadystem.align import Alignment
+from steadystem.checks.wording import findings_of
 from steadystem.detect import snap
 from steadystem.errors import InputError
 from steadystem.gui.session.edits import AtomList, History, doubts
+from steadystem.gui.session.options import Options
 from steadystem.measurement.groups import Study
-from steadystem.measurement.precision import MARGIN, Precision, precision
+from steadystem.measurement.precision import Precision, precision
 from steadystem.model.atoms import Atoms
 from steadystem.model.coordinates import carried
+from steadystem.model.finding import Finding
+from steadystem.model.motion import Motion
 from steadystem.model.result import Detection, Result
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
+from steadystem.plots.units import PIXELS, LengthUnit
 
-
-@dataclass
-class Options:
-    """Choices that change what is shown or measured, but not the fit."""
-
-    snap: bool = True
-    remove_shift: bool = True
-    field_scale: float | None = None
-    magnification: int | None = None
-    line: int | None = None
-    vectors: tuple[tuple[float, float], ...] | None = None
-    kind: int | None = None
-    margin: float = MARGIN
-    direction: int | None = 0  # whose pairs are drawn; None for all
+_FIT, _EDITS, _CURVE = "the fit", "your hand edits", "the precision curve"
 
 
 @dataclass(eq=False)
@@ -47,6 +38,10 @@ class Session:
     basis : the detection or the result, whichever is newer. The atoms are in its coordinates.
     by_hand : whether the result's atoms are other than those that a detection would give
     channel : another detector's name and corrected average, for this result
+    suggested : atoms that the residual suggests and the user has not yet answered for
+    place : the point of the sample that a finding was last shown at
+    identity : names the autosave
+    saved : the `valuables` as they were when the user last saved them
     """
 
     series: Series
@@ -60,10 +55,52 @@ class Session:
     basis: Detection | Result | None = None
     by_hand: bool = True
     energies: list[tuple[str, float]] = field(default_factory=list)
-    suggestions: Atoms | None = None
+    suggested: Atoms | None = None
+    place: tuple[float, float] | None = None
     channel: tuple[str, np.ndarray] | None = None
     study: Study | None = None
     options: Options = field(default_factory=Options)
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+    saved: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def unit(self) -> LengthUnit:
+        """The unit for every length that is shown: what the px/pm switch says."""
+        size = self.series.pixel_size_nm
+        return LengthUnit.picometres(size) if self.options.picometres else PIXELS
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Those of the result, if there is one."""
+        return findings_of(self.result) if self.result else ()
+
+    @property
+    def valuables(self) -> dict[str, Any]:
+        """What it would take time or care to make again, by name. A change replaces the value."""
+        parts = {
+            _FIT: self.result and self.result.estimate,
+            _EDITS: self.edits if self.edits and self.edits.hand_edits else None,
+            _CURVE: self.study and self.study.precision,
+        }
+        return {name: part for name, part in parts.items() if part is not None}
+
+    @property
+    def valuables_in_result(self) -> dict[str, Any]:
+        """Those that an exported result holds."""
+        whole = self.edits and not self.edits.empty_regions and not self.stale_result
+        names = (_FIT, _EDITS) if whole else (_FIT,)
+        return {name: part for name, part in self.valuables.items() if name in names}
+
+    @property
+    def unsaved(self) -> str:
+        """Which of those are in no file of the user's, in words; empty if all are."""
+        names = [name for name, part in self.valuables.items() if part is not self.saved.get(name)]
+        return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+    @property
+    def suggestions(self) -> Atoms | None:
+        """The suggested atoms outside the regions with no columns."""
+        return self.suggested and _outside_empty_regions(self.edits, self.suggested)
 
     @property
     def edits(self) -> AtomList | None:
@@ -134,33 +171,56 @@ class Session:
         options = self.options
         return _measure(self.result, options.vectors, options.kind, options.margin)
 
+    def mark_saved(self, valuables: dict[str, Any]) -> None:
+        self.saved = self.saved | valuables
+
     def calibrate(self, pixel_size_nm: Any) -> None:
         self.series = replace(self.series, pixel_size_nm=pixel_size_nm)
         if self.result is not None:
             result = replace(self.result, pixel_size_nm=self.series.pixel_size_nm)
             self.basis = result if self.basis is self.result else self.basis
-            self.result, self.study = result, None
+            self.result = result
+            self.study = self.study and replace(self.study, whole=self.measure())
 
     def accept_detection(self, detection: Detection) -> None:
+        """Start afresh from its atoms. The regions with no columns stay."""
+        regions = self._regions_for(detection.estimate.motion)
         self.detection = self.basis = detection
-        self.suggestions = None
+        self.suggested = self.place = None
         candidates = detection.candidates
         self.history = History(AtomList(candidates, candidates.heights, detection.threshold))
+        for outline in regions:
+            self.add_empty_region(outline)
+
+    def add_empty_region(self, outline: np.ndarray) -> None:
+        """Declare that an (n, 2) outline on the sample holds no columns."""
+        assert self.history
+        self.history.push("region", self.history.current.with_empty_region(outline))
+
+    def _regions_for(self, new: Motion) -> tuple[np.ndarray, ...]:
+        """The regions with no columns, in the coordinates of another alignment."""
+        if self.basis is None or self.edits is None:
+            return ()
+        old, regions = self.basis.estimate.motion, self.edits.empty_regions
+        if _same_coordinates(old, new) or not np.isin(old.used, new.used).any():
+            return regions
+        return tuple(carried(outline, old, new) for outline in regions)
 
     def accept_result(self, result: Result) -> Atoms:
-        """Take a refinement of `atoms`, and return those that it left out as out of view."""
+        """Take a refinement of `atoms`, and return those that it left out."""
         assert self.history and self.basis
         before = self.history.current
         old, new = self.basis.estimate.motion, result.estimate.motion
         others = before.pool.positions
-        if old.used[0] == new.used[0] and np.array_equal(old.origins, new.origins):
+        if _same_coordinates(old, new):
             self.history.push("refinement", before.fitted(result.atoms, others))
         else:  # aligned anew, so the earlier states are in other coordinates
-            self.history = History(before.fitted(result.atoms, carried(others, old, new)))
+            after = before.fitted(result.atoms, carried(others, old, new))
+            self.history = History(replace(after, empty_regions=self._regions_for(new)))
         as_detected = self.detection and not (self.stale_detection or before.hand_edits)
         self.by_hand = not as_detected or any(result.atoms.status != "ok")  # `fit` drops those
         self.result = self.basis = result
-        self.suggestions = self.channel = self.study = None
+        self.suggested = self.place = self.channel = self.study = None
         if self.options.kind not in result.atoms.kinds:
             self.options.kind = None
         return before.atoms[~np.isin(before.atoms.ids, result.atoms.ids)]
@@ -183,7 +243,9 @@ class Session:
         if len(atoms) == 0:
             raise InputError("There are no points to import.")
         if instead:
-            edits = replace(edits, pool=edits.pool[:0], rank=edits.rank[:0])
+            edits = replace(
+                edits, pool=edits.pool[:0], rank=edits.rank[:0], excluded=edits.excluded[:0]
+            )
         measured = self.placed(atoms.positions).heights
         new = Atoms(
             atoms.positions,
@@ -192,45 +254,9 @@ class Session:
         )
         self.history.push("import", edits.added(new, keep_ids=instead))
 
-    def to_work(self) -> io.Work:
-        extras: dict[str, Any] = {"recipe": self.recipe, "by_hand": self.by_hand}
-        if self.edits:
-            extras["edits"] = self.edits.record()
-            extras["refined_last"] = self.basis is self.result
-        series = None if self.frames_missing else self.series
-        atoms = self.atoms if self.edits else None
-        return io.Work(series, self.settings, self.detection, atoms, self.result, extras)
 
-    @classmethod
-    def from_work(cls, work: io.Work) -> "Session":
-        """The session that `to_work` saved, or one for a result from the command."""
-        extras = work.extras or {}
-        basis = work.result if work.result and extras.get("refined_last", True) else work.detection
-        session = cls(
-            work.series or _stand_in(basis),
-            work.settings,
-            recipe=extras.get("recipe"),
-            frames_missing=work.series is None,
-            detection=work.detection,
-            result=work.result,
-            basis=basis,
-            by_hand=extras.get("by_hand", True),
-        )
-        if "edits" in extras:
-            session.history = History(AtomList(**extras["edits"]))
-        elif basis:
-            session.history = History(AtomList(basis.atoms, np.zeros(len(basis.atoms)), 0.0))
-        return session
-
-
-def _stand_in(basis: Detection | Result | None) -> Series:
-    if basis is None:
-        raise InputError("The saved work has no atoms yet, and its frames have been moved.")
-    motion = basis.estimate.motion
-    shape = (len(motion.knots), *motion.shape)
-    frames = dask.array.full(shape, np.nan, dtype=np.float32, chunks=(1, -1, -1))
-    size = basis.pixel_size_nm if isinstance(basis, Result) else None
-    return Series(frames, pixel_size_nm=size, name="frames not found")
+def _same_coordinates(old: Motion, new: Motion) -> bool:
+    return bool(old.used[0] == new.used[0] and np.array_equal(old.origins, new.origins))
 
 
 def _changes(old: Settings, new: Settings, stages: tuple[str, ...]) -> str:
@@ -246,6 +272,11 @@ def _changes(old: Settings, new: Settings, stages: tuple[str, ...]) -> str:
 @lru_cache(1)
 def _doubts(edits: AtomList, basis: Detection | Result) -> np.ndarray:
     return doubts(edits.atoms, basis.atom_width, basis.estimate.view)
+
+
+@lru_cache(1)
+def _outside_empty_regions(edits: AtomList, atoms: Atoms) -> Atoms:
+    return edits.outside_empty_regions(atoms)
 
 
 @lru_cache(1)

@@ -1,0 +1,70 @@
+"""napari's writers, for its File menu and Ctrl+S: atoms as fitted, and images with their scale.
+
+napari offers a writer for every layer of a type, so what these have nothing to add to goes on to
+napari's own.
+"""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari_builtins.io import napari_write_image, napari_write_points
+from npe2 import PluginManager
+
+from steadystem import io
+from steadystem.errors import InputError
+from steadystem.gui import PLUGIN
+from steadystem.gui.layers.sources import FITTED, INPUTS, pixel_size
+
+
+def write_points(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
+    """The Atoms layer as the table that ``steadystem fit`` writes."""
+    atoms = meta["metadata"].get(FITTED)
+    if atoms is None or not np.array_equal(atoms.positions, data):  # a duplicate may be edited
+        return _listed(napari_write_points(path, data, meta))
+    target = _target(path, (".csv", ".txt"), meta)
+    io.write_atoms(target, atoms, pixel_size(meta["scale"], meta["units"]))
+    return [str(target)]
+
+
+def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
+    """A calibrated image or stack as a TIFF whose scale ImageJ reads."""
+    tiffs, others = (".tif", ".tiff"), (".png", ".jpg", ".jpeg", ".bmp", ".gif")
+    target, size = _target(path, tiffs + others, meta), pixel_size(meta["scale"], meta["units"])
+    if size is None or target.suffix.lower() in others or not _is_image_or_stack(data, meta):
+        return _listed(napari_write_image(str(target), data, meta))
+    io.write_tiff(target, data, size)
+    return [str(target)]
+
+
+def offer_writers_first() -> None:
+    """Make ours the Save dialog's first choice, so that Ctrl+S and Enter keep the calibration.
+
+    napari lists writers in the order in which it happened to find their plugins, and has no
+    public way to prefer one.
+    """
+    with suppress(AttributeError, TypeError, IndexError):
+        writers = PluginManager.instance()._contrib._writers
+        writers.sort(key=lambda entry: not entry[-1].command.startswith(PLUGIN))
+
+
+def _is_image_or_stack(data: Any, meta: dict[str, Any]) -> bool:
+    if meta["multiscale"]:
+        return False
+    if meta["rgb"]:
+        return data.ndim <= 4 and data.dtype == np.uint8
+    return data.ndim <= 3 and data.shape[-1] > 4  # or `write_tiff` would see channels
+
+
+def _target(path: str, suffixes: tuple[str, ...], meta: dict[str, Any]) -> Path:
+    """The path, with the first suffix added if it has none of them."""
+    target = Path(path if path.lower().endswith(suffixes) else path + suffixes[0])
+    io.protect_inputs([target], meta["metadata"].get(INPUTS, ()))
+    if str(target) != path and target.exists():  # the dialog asked about the name as typed
+        raise InputError(f"{target} exists. To replace it, type its whole name.")
+    return target
+
+
+def _listed(path: str | None) -> list[str]:
+    return [path] if path else []

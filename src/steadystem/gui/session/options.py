@@ -1,0 +1,21 @@
+"""Choices that change what is shown or measured, but not the fit. They are saved with the work."""
+
+from dataclasses import dataclass
+
+from steadystem.measurement.precision import MARGIN
+
+
+@dataclass
+class Options:
+    """Each is a plain value, with a default that older files fall back on."""
+
+    picometres: bool = True  # read it through `Session.unit`
+    snap: bool = True
+    remove_shift: bool = True
+    field_scale: float | None = None
+    magnification: int | None = None
+    line: int | None = None
+    vectors: tuple[tuple[float, float], ...] | None = None
+    kind: int | None = None
+    margin: float = MARGIN
+    direction: int | None = 0  # whose pairs are drawn; None for all

@@ -1,0 +1,82 @@
+"""A session as the contents of a work file, and back."""
+
+from contextlib import suppress
+from dataclasses import asdict, fields
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from steadystem import io
+from steadystem.errors import InputError
+from steadystem.gui.session.edits import AtomList, History
+from steadystem.gui.session.options import Options
+from steadystem.gui.session.state import Session
+from steadystem.io.records import frozen
+from steadystem.measurement.groups import Study
+from steadystem.model.result import Detection, Result
+from steadystem.model.series import Series
+
+
+def to_work(session: Session) -> io.Work:
+    """A snapshot, which another thread can write while the user goes on."""
+    extras: dict[str, Any] = {
+        "recipe": session.recipe,
+        "by_hand": session.by_hand,
+        "options": asdict(session.options),
+        "energies": list(session.energies),
+        "channel": session.channel,
+    }
+    if session.edits:
+        extras["edits"] = session.edits.record()
+        extras["refined_last"] = session.basis is session.result
+    if session.study:  # its `whole` is measured again on opening
+        names = [spec.name for spec in fields(Study) if spec.name != "whole"]
+        extras["study"] = {name: getattr(session.study, name) for name in names}
+    series = None if session.frames_missing else session.series
+    atoms = session.atoms if session.edits else None
+    return io.Work(series, session.settings, session.detection, atoms, session.result, extras)
+
+
+def from_work(work: io.Work) -> Session:
+    """The session that `to_work` saved, or one for a result from the command."""
+    extras = work.extras or {}
+    basis = work.result if work.result and extras.get("refined_last", True) else work.detection
+    session = Session(
+        work.series or _stand_in(basis),
+        work.settings,
+        recipe=extras.get("recipe"),
+        frames_missing=work.series is None,
+        detection=work.detection,
+        result=work.result,
+        basis=basis,
+        by_hand=extras.get("by_hand", True),
+        energies=list(frozen(extras.get("energies", []))),
+        channel=frozen(extras.get("channel")),
+        options=Options(**_known(Options, extras.get("options", {}))),
+    )
+    if "edits" in extras:
+        session.history = History(AtomList(**extras["edits"]))
+    elif basis:
+        session.history = History(AtomList(basis.atoms, np.zeros(len(basis.atoms)), 0.0))
+    if "study" in extras:
+        with suppress(InputError):  # another version may find other pairs, or none
+            study = Study(session.measure(), **_known(Study, extras["study"]))
+            if study.precision.shape[1] == len(study.whole.directions):
+                session.study = study
+    session.mark_saved(session.valuables)
+    return session
+
+
+def _known(kind: type, values: dict[str, Any]) -> dict[str, Any]:
+    return {spec.name: frozen(values[spec.name]) for spec in fields(kind) if spec.name in values}
+
+
+def _stand_in(basis: Detection | Result | None) -> Series:
+    if basis is None:
+        raise InputError("The saved work has no atoms yet, and its frames have been moved.")
+    motion = basis.estimate.motion
+    shape = (len(motion.knots), *motion.shape)
+    frames = dask.array.full(shape, np.nan, dtype=np.float32, chunks=(1, -1, -1))
+    size = basis.pixel_size_nm if isinstance(basis, Result) else None
+    return Series(frames, pixel_size_nm=size, name="frames not found")
