@@ -79,7 +79,7 @@ def test_refusals(fitted):
     for options in ({"sizes": [5]}, {"sizes": [1.5]}, {"sizes": []}, {"max_groups": 0}):
         with pytest.raises(InputError, match="group"):
             precision_study(series, result, **options)
-    with pytest.raises(InputError, match="not the series"):
+    with pytest.raises(InputError, match="not the same scans"):
         precision_study(series.frames[:2], result)
 
 

@@ -16,7 +16,7 @@ from steadystem.measurement.groups import GroupMeasurement, Study, measure_group
 from steadystem.measurement.precision import MARGIN, Precision, precision
 from steadystem.model.progress import Progress, Steps, finish
 from steadystem.model.result import Result
-from steadystem.model.series import Series
+from steadystem.model.series import Series, check_same_scans
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 
@@ -43,6 +43,19 @@ def precision_study(
     sizes : frames per group. By default 1, 2, 4, … and the whole series.
     max_groups : fit at most this many groups of each size
     scheduler : the address of a dask.distributed cluster. By default this computer is used.
+
+    Returns
+    -------
+    An object with the groups' ``sizes``, and their ``precision`` and ``repeatability`` in pixels,
+    by size and direction.
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> series = steadystem.simulate(frames=2, shape=112).series
+    >>> study = steadystem.precision_study(series, steadystem.fit(series))
+    >>> study.sizes.tolist()
+    [1, 2]
     """
     series = series if isinstance(series, Series) else Series(series)
     return finish(precision_study_steps(series, result.settings, result, **options), progress)
@@ -63,8 +76,7 @@ def precision_study_steps(
 ) -> Steps[Study]:
     """`precision_study`, step by step. Raises `Stopped` if ``stop`` is set."""
     motion = result.estimate.motion
-    if series.shape != (len(motion.knots), *motion.shape):
-        raise InputError(f"{series.name} is not the series that this result was fitted to.")
+    check_same_scans(series.name, series.shape, motion.series_shape)
     whole = precision(result, vectors=vectors, kind=kind, margin=margin)
     total = len(motion.used)
     sizes = _checked_sizes(sizes, total, max_groups)

@@ -128,6 +128,7 @@ def _fit(
 def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]:
     """The other channels to correct, by the name of their output file."""
     from steadystem import io
+    from steadystem.model.series import check_same_scans
 
     channels = {}
     for given in args.apply_to:
@@ -138,11 +139,7 @@ def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]
         else:
             offer = f" ({', '.join(series.detectors)})" if series.detectors else ""
             raise InputError(f"{given} is neither a file nor a detector of {series.name}{offer}.")
-        if channel.shape != series.shape:
-            raise InputError(
-                f"{given} has the shape {channel.shape} and {series.name} has {series.shape}, "
-                "so they are not channels of one scan."
-            )
+        check_same_scans(given, channel.shape, series.shape)
         name = "corrected_{}.tif".format(re.sub(r"[^\w-]+", "_", Path(given).stem))
         if name in channels:
             raise InputError(f"Two channels would both be written to {name}. Rename {given}.")

@@ -24,6 +24,22 @@ def read_atoms(path: PathLike, series: Series) -> Atoms:
     """Read atom positions from a text table, in pixels of ``series``.
 
     Ids are kept if they are distinct whole numbers, and heights if the table is one of ours.
+
+    Parameters
+    ----------
+    path : a table with a column each for y and x, in pixels or with a unit in its heading
+    series : the frames that the atoms were marked on
+
+    Returns
+    -------
+    `Atoms`, for the ``atoms`` of `fit`.
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> np.savetxt("atoms.csv", [(10.5, 20), (30, 41.5)], delimiter=",", header="x,y")
+    >>> steadystem.read_atoms("atoms.csv", steadystem.simulate(shape=64).series).positions.tolist()
+    [[20.0, 10.5], [41.5, 30.0]]
     """
     path = Path(path).expanduser()
     text = read_text(path, "a table of atoms")

@@ -77,7 +77,22 @@ def write_outputs(
 ) -> None:
     """Write atoms.csv, corrected.tif, report.png, result.h5 and summary.json into ``folder``.
 
-    Nothing is replaced until all are written. ``images`` are further TIFFs, by file name.
+    Nothing is replaced until all are written.
+
+    Parameters
+    ----------
+    folder : made if it does not exist
+    series, result : the frames and their fit
+    overwrite : replace earlier outputs. An input is never replaced.
+    images : further images to write as calibrated TIFFs, by file name
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> series = steadystem.simulate(frames=2, shape=64).series
+    >>> steadystem.write_outputs("results", series, steadystem.fit(series))
+    >>> sorted(path.name for path in Path("results").iterdir())
+    ['atoms.csv', 'corrected.tif', 'report.png', 'result.h5', 'summary.json']
     """
     from steadystem.plots.report import report_figure  # Matplotlib is slow to import
 

@@ -45,6 +45,18 @@ def read_series(
     paths : a file, a folder, or a list of them
     detector : which of several to read, by name. HAADF if not given.
     pixel_size_nm : a number or (y, x), in place of the file's
+
+    Returns
+    -------
+    A `Series`, with the file's calibration, and ``notes`` on what was left out.
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> np.save("frames.npy", steadystem.simulate(frames=2, shape=64).series.frames)
+    >>> series = steadystem.read("frames.npy", pixel_size_nm=0.02)
+    >>> series.shape, series.pixel_size_nm
+    ((2, 64, 64), (0.02, 0.02))
     """
     try:
         files, notes = list_sources(paths)

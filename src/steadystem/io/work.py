@@ -81,14 +81,44 @@ def load_work(path: PathLike) -> Work:
 def save_result(
     path: PathLike, series: Series | None, result: Result, *, overwrite: bool = False
 ) -> None:
-    """Write a result, with its series if given, to one file that `load` and napari open."""
+    """Write a result, with its series if given, to one file that `load` and napari open.
+
+    Parameters
+    ----------
+    path : an HDF5 file, such as ``result.h5``
+    series, result : the frames, or None, and their fit
+    overwrite : replace the file if it exists. An input is never replaced.
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> series = steadystem.simulate(frames=2, shape=64).series
+    >>> steadystem.save("result.h5", series, steadystem.fit(series))
+    """
     if not overwrite and Path(path).expanduser().exists():
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
     save_work(path, Work(series, result.settings, result=result))
 
 
 def load_result(path: PathLike) -> Result:
-    """Read the result in a result.h5, in saved work, or in the output folder of a fit."""
+    """Read the result in a result.h5, in saved work, or in the output folder of a fit.
+
+    Parameters
+    ----------
+    path : the file or folder
+
+    Returns
+    -------
+    The `Result` as it was saved.
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> result = steadystem.fit(steadystem.simulate(frames=2, shape=64).series)
+    >>> steadystem.save("result.h5", None, result)
+    >>> np.array_equal(steadystem.load("result.h5").atoms.positions, result.atoms.positions)
+    True
+    """
     path = Path(path).expanduser()
     with _opened(path / "result.h5" if path.is_dir() else path) as file:
         result = restore(file, "result")

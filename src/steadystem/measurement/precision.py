@@ -105,6 +105,19 @@ def precision(
     vectors : (dy, dx) in pixels, or several of them. By default they are found from the atoms.
     kind : use only this kind of column, 0 being the strongest
     margin : the share of each side of the frame (or region of interest) to leave out at its ends
+
+    Returns
+    -------
+    An object that prints as a table. Each of its ``directions`` has a ``name``, the pairs'
+    ``distances`` and their standard deviation ``precision``, in pixels.
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> result = steadystem.fit(steadystem.simulate(frames=2, shape=112, spacing=19).series)
+    >>> along = steadystem.precision(result).directions[0]
+    >>> round(along.distances.mean()), bool(along.precision < 0.5)
+    (19, True)
     """
     atoms = result.atoms
     chosen = inside_margin(result, margin)

@@ -37,6 +37,11 @@ class Motion:
     states: np.ndarray | None = None
 
     @property
+    def series_shape(self) -> tuple[int, int, int]:
+        """(K, H, W) of the input."""
+        return (len(self.knots), *self.shape)
+
+    @property
     def used(self) -> np.ndarray:
         """The numbers of the frames that were fitted."""
         return np.flatnonzero(np.isfinite(self.knots[:, 0, 0]))

@@ -9,6 +9,17 @@ from steadystem.errors import InputError
 from steadystem.model.scan import ScanPath
 
 
+def check_same_scans(name: str, shape: tuple[int, ...], fitted: tuple[int, ...]) -> None:
+    """Refuse frames whose (K, H, W) ``shape`` is not that of the ``fitted`` series."""
+    if tuple(shape) != tuple(fitted):
+        given, needed = ("×".join(map(str, s)) for s in (shape, fitted))
+        summed = " Scans that were summed cannot be corrected." * (shape[0] == 1 < fitted[0])
+        raise InputError(
+            f"{name} is {given}, but the fitted series is {needed}, so they are not the same "
+            f"scans.{summed}"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """Frames of one area.

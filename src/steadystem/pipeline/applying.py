@@ -18,7 +18,7 @@ from steadystem.io.safety import PathLike
 from steadystem.io.spectra import Spectra, read_spectra, signal_spectra, write_hspy
 from steadystem.model.progress import Progress
 from steadystem.model.result import Result
-from steadystem.model.series import Series
+from steadystem.model.series import Series, check_same_scans
 
 
 def apply_fields(
@@ -152,7 +152,7 @@ def _recorded(result: Result, data: Any) -> Series | Spectra:
     if not isinstance(data, Series) and (not hasattr(data, "dtype") or len(data.shape) == 4):
         return _spectra(result, data)
     series = data if isinstance(data, Series) else Series(data)
-    _check_shape(result, series.name, series.shape)
+    check_same_scans(series.name, series.shape, result.estimate.motion.series_shape)
     return series
 
 
@@ -166,7 +166,7 @@ def _spectra(result: Result, data: Any) -> Spectra:
         if len(shape) != 4 or not shape[3] or np.dtype(data.dtype).kind not in "buif":
             raise InputError("Spectra must be real numbers by frame, row, column and channel.")
         data = Spectra(data, np.arange(shape[3], dtype=float), name="The array of spectra")
-    _check_shape(result, data.name, data.data.shape[:3])
+    check_same_scans(data.name, data.data.shape[:3], result.estimate.motion.series_shape)
     return data
 
 
@@ -180,15 +180,3 @@ def _energy_maps(result: Result, data: Any, energy: tuple[float, float]) -> Seri
 def _is_path(data: Any) -> bool:
     first = data[0] if isinstance(data, list | tuple) and data else data
     return isinstance(first, str | os.PathLike)
-
-
-def _check_shape(result: Result, name: str, shape: tuple[int, ...]) -> None:
-    motion = result.estimate.motion
-    fitted = (len(motion.angles), *motion.shape)
-    if tuple(shape) != fitted:
-        given, needed = ("×".join(map(str, s)) for s in (shape, fitted))
-        summed = " Scans that were summed cannot be corrected." * (shape[0] == 1 < fitted[0])
-        raise InputError(
-            f"{name} is {given}, but the fitted series is {needed}. The fields fit only a channel "
-            f"of the same scans.{summed}"
-        )

@@ -22,7 +22,7 @@ from steadystem.model.progress import Progress, Steps, finish, mapped
 from steadystem.model.resampling import within
 from steadystem.model.result import Detection, Result
 from steadystem.model.screening import usable_frames
-from steadystem.model.series import Series
+from steadystem.model.series import Series, check_same_scans
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.compiling import compiling_stage, is_compiled, warm_up
@@ -47,9 +47,23 @@ def fit(
     progress : called now and then with an object that has ``stage`` (text) and ``fraction``
     **options : settings by name, such as ``invert=True``
 
+    Returns
+    -------
+    A `Result`. Read its ``verdict`` and ``warnings`` before you use its numbers.
+
     Raises
     ------
     InputError : if the data or settings cannot be used
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> series = steadystem.simulate(frames=2, shape=64).series
+    >>> result = steadystem.fit(series)
+    >>> result.converged, round(result.atom_width)
+    (True, 3)
+    >>> result.displacement(1).shape
+    (64, 64, 2)
     """
     unknown = set(options) - {spec.name for spec in fields(Settings)}
     if unknown:
@@ -119,8 +133,7 @@ def refine_steps(
         if not len(atoms):
             raise InputError("There are no atoms to refine. Detect or add some first.")
         workers, estimate = Workers(settings.threads, stop), start.estimate
-        if series.shape != (len(estimate.motion.angles), *estimate.motion.shape):
-            raise InputError(f"{series.name} is not the series that these atoms were found in.")
+        check_same_scans(series.name, series.shape, estimate.motion.series_shape)
         names = [spec.name for spec in fields(Settings) if spec.metadata["stage"] == "series"]
         if all(getattr(settings, n) == getattr(estimate.settings or settings, n) for n in names):
             frames = Frames(series, estimate.motion.used)

@@ -60,6 +60,16 @@ def simulate(
     scan : "raster", "snake" or a `ScanPath`. Only a raster's walk restarts with each line.
     gain, offset, read_noise : a pixel records gain × electrons + offset + read noise
     correlation : of the noise in successive pixels
+
+    Returns
+    -------
+    An object with the ``series``, the true ``atoms`` and the true ``displacement``.
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> steadystem.simulate("jitter", frames=3, shape=(64, 80)).series.shape
+    (3, 64, 80)
     """
     size = (shape, shape) if isinstance(shape, int) else (shape[0], shape[1])
     motion = scanning.preset_named(preset)

@@ -14,6 +14,7 @@ from steadystem.gui.plugin.reader import Paths, read_session
 from steadystem.gui.session.state import Session
 from steadystem.io import OTHER_SUFFIXES, SUFFIXES, natural_order
 from steadystem.model.result import Detection, Result
+from steadystem.model.series import check_same_scans
 from steadystem.model.settings import Settings
 
 SERIES_FILES = f"Microscope files and saved work (*{' *'.join(SUFFIXES + OTHER_SUFFIXES)} *.h5)"
@@ -36,11 +37,7 @@ def find_frames(workspace: Workspace, paths: Paths) -> None:
     session = workspace.session
 
     def done(found: Session) -> None:
-        if found.series.shape != session.series.shape:
-            raise InputError(
-                f"{found.series.name} has the shape {found.series.shape}, but the saved work "
-                f"is of frames of the shape {session.series.shape}."
-            )
+        check_same_scans(found.series.name, found.series.shape, session.series.shape)
         size = session.series.pixel_size_nm or found.series.pixel_size_nm
         session.series, session.frames_missing = replace(found.series, pixel_size_nm=size), False
         stand_in = workspace.display.layers.source

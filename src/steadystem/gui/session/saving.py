@@ -75,8 +75,7 @@ def _known(kind: type, values: dict[str, Any]) -> dict[str, Any]:
 def _stand_in(basis: Detection | Result | None) -> Series:
     if basis is None:
         raise InputError("The saved work has no atoms yet, and its frames have been moved.")
-    motion = basis.estimate.motion
-    shape = (len(motion.knots), *motion.shape)
+    shape = basis.estimate.motion.series_shape
     frames = dask.array.full(shape, np.nan, dtype=np.float32, chunks=(1, -1, -1))
     size = basis.pixel_size_nm if isinstance(basis, Result) else None
     return Series(frames, pixel_size_nm=size, name="frames not found")

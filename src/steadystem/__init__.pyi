@@ -1,0 +1,43 @@
+"""The public API. ``__init__.py`` reads these imports, and makes each on first use."""
+
+from steadystem.batch.study import precision_study
+from steadystem.errors import InputError
+from steadystem.io import load_result as load
+from steadystem.io import read_atoms, write_outputs
+from steadystem.io import read_series as read
+from steadystem.io import save_result as save
+from steadystem.io.spectra import read_spectra
+from steadystem.measurement.precision import precision
+from steadystem.model.atoms import Atoms
+from steadystem.model.result import Result
+from steadystem.model.scan import ScanPath
+from steadystem.model.series import Series
+from steadystem.model.settings import Settings
+from steadystem.pipeline import apply_fields, fit
+from steadystem.pipeline.applying import corrected_series, write_corrected
+from steadystem.simulation.physical import simulate_specimen
+from steadystem.simulation.presets import simulate
+
+__version__: str
+__all__ = [
+    "Atoms",
+    "InputError",
+    "Result",
+    "ScanPath",
+    "Series",
+    "Settings",
+    "apply_fields",
+    "corrected_series",
+    "fit",
+    "load",
+    "precision",
+    "precision_study",
+    "read",
+    "read_atoms",
+    "read_spectra",
+    "save",
+    "simulate",
+    "simulate_specimen",
+    "write_corrected",
+    "write_outputs",
+]
