@@ -35,18 +35,30 @@ def imagej(path, data, steps=(0.02, 0.02), **metadata):
 def rosetta(path, data, units=("", "nm", "nm"), scales=(1, 0.02, 0.02), navigate=1, original=None):
     """A .hspy or Berkeley .emd file, as HyperSpy writes it."""
     axes = [
-        {"name": name, "size": size, "scale": scale, "offset": 0, "units": unit,
-         "navigate": index < navigate, "index_in_array": index}
-        for index, (name, size, scale, unit)
-        in enumerate(zip("tzyx"[-data.ndim :], data.shape, scales, units, strict=True))
-    ]  # fmt: skip
+        {
+            "name": name,
+            "size": size,
+            "scale": scale,
+            "offset": 0,
+            "units": unit,
+            "navigate": index < navigate,
+            "index_in_array": index,
+        }
+        for index, (name, size, scale, unit) in enumerate(
+            zip("tzyx"[-data.ndim :], data.shape, scales, units, strict=True)
+        )
+    ]
     signal = {
-        "data": data, "axes": axes, "original_metadata": original or {},
+        "data": data,
+        "axes": axes,
+        "original_metadata": original or {},
         "attributes": {"_lazy": False},
         "metadata": {"General": {"title": "scan"}, "Signal": {"signal_type": ""}},
-        "tmp_parameters": {}, "package_info": {"name": "", "version": ""},
-        "learning_results": {}, "models": {},
-    }  # fmt: skip
+        "tmp_parameters": {},
+        "package_info": {"name": "", "version": ""},
+        "learning_results": {},
+        "models": {},
+    }
     import_module(f"rsciio.{path.suffix[1:]}").file_writer(str(path), signal)
     return path
 

@@ -65,9 +65,22 @@ def test_flags_settings_file_atoms_and_another_channel(command, tmp_path, frames
     atoms = small_result.atoms[1:]
     io.write_atoms(tmp_path / "list.csv", atoms)
     ended = command(
-        "fit", path, "-o", tmp_path, "--settings", tmp_path / "s.toml", "--widths", "shared",
-        "--detector", "BF", "--invert", "--atoms", tmp_path / "list.csv", "--apply-to", "HAADF",
-    )  # fmt: skip
+        "fit",
+        path,
+        "-o",
+        tmp_path,
+        "--settings",
+        tmp_path / "s.toml",
+        "--widths",
+        "shared",
+        "--detector",
+        "BF",
+        "--invert",
+        "--atoms",
+        tmp_path / "list.csv",
+        "--apply-to",
+        "HAADF",
+    )
     assert ended.status == 0, ended.err
     result = steadystem.load(tmp_path)
     assert result.settings == Settings(widths="shared", threads=1, invert=True)

@@ -75,9 +75,14 @@ def test_doubts():
         Atoms(positions, position_errors=errors, status=status), 2, np.ones((30, 30), bool)
     )
     assert found.tolist() == [
-        "duplicate", "duplicate", "faded", "ran away", "position uncertain",
-        "outside the field of view", "",
-    ]  # fmt: skip
+        "duplicate",
+        "duplicate",
+        "faded",
+        "ran away",
+        "position uncertain",
+        "outside the field of view",
+        "",
+    ]
 
 
 def test_rows_are_matched_by_position():

@@ -89,7 +89,9 @@ def test_our_own_list_keeps_ids_and_heights_wherever_its_atoms_are(tmp_path):
 
 @given(
     points=st.lists(
-        st.tuples(st.integers(3000, 9900), st.integers(0, 19900)), min_size=1, max_size=9,
+        st.tuples(st.integers(3000, 9900), st.integers(0, 19900)),
+        min_size=1,
+        max_size=9,
         unique=True,
     ),
     order=st.permutations(["y", "x", "note"]),
@@ -99,7 +101,7 @@ def test_our_own_list_keeps_ids_and_heights_wherever_its_atoms_are(tmp_path):
     end=st.sampled_from(["\n", "\r\n", "\r"]),
     title=st.sampled_from([[], ["Sample 3, 200 kV", ""], ["# x and y of each column"]]),
     case=st.sampled_from([str.lower, str.upper]),
-)  # fmt: skip
+)
 def test_any_spelling_gives_the_same_positions(
     tmp_path, points, order, unit, dialect, encoding, end, title, case
 ):

@@ -154,13 +154,14 @@ def test_no_form_cut_short_gives_a_shorter_series(tmp_path, frames, name):
         (lambda d, f: mrc(d / "s.mrc", f, 1), None),
         (
             lambda d, f: tiff(
-                d / "s.ome.tif", f,
+                d / "s.ome.tif",
+                f,
                 metadata={"PhysicalSizeX": 2e-5, "PhysicalSizeY": 30, "PhysicalSizeYUnit": "pm"},
             ),
             (0.03, 0.02),
         ),
     ],
-)  # fmt: skip
+)
 def test_pixel_size(tmp_path, frames, save, size):
     path = save(tmp_path, frames)
     assert io.read_series(path).pixel_size_nm == (size and pytest.approx(size, rel=1e-5))

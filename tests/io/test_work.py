@@ -85,16 +85,21 @@ any_extras = st.recursive(
     max_leaves=8,
 )
 any_settings = st.builds(
-    Settings, invert=st.booleans(), atom_width=st.none() | st.floats(0.5, 100),
+    Settings,
+    invert=st.booleans(),
+    atom_width=st.none() | st.floats(0.5, 100),
     angles=st.none() | st.lists(st.floats(-360, 360), min_size=1, max_size=3),
-    leave_out=st.lists(st.integers(0, 9), max_size=3), offset=st.none() | st.floats(-1e300, 1e300),
-)  # fmt: skip
+    leave_out=st.lists(st.integers(0, 9), max_size=3),
+    offset=st.none() | st.floats(-1e300, 1e300),
+)
 any_series = st.builds(
-    Series, arrays(st.sampled_from(["u1", "i4", "f4", "f8"]), array_shapes(min_dims=2, max_dims=3)),
-    pixel_size_nm=st.none() | st.floats(1e-3, 10), name=st.text(),
+    Series,
+    arrays(st.sampled_from(["u1", "i4", "f4", "f8"]), array_shapes(min_dims=2, max_dims=3)),
+    pixel_size_nm=st.none() | st.floats(1e-3, 10),
+    name=st.text(),
     path=st.sampled_from([None, ScanPath.hilbert(2)]),
     notes=st.lists(st.text(), max_size=2).map(tuple),
-)  # fmt: skip
+)
 
 
 @given(
@@ -198,9 +203,12 @@ def test_any_file_name_reaches_the_outputs(tmp_path, series, result):
 def test_summary_is_strict_json_and_serves_as_settings(tmp_path, series, result):
     settings = Settings(angles=(0,), scan="snake")
     result = replace(
-        result, settings=settings, pixel_size_nm=(0.03, 0.02), converged=np.True_,
+        result,
+        settings=settings,
+        pixel_size_nm=(0.03, 0.02),
+        converged=np.True_,
         estimated={"gain": np.float32(2), "offset": np.nan},
-    )  # fmt: skip
+    )
     io.write_outputs(tmp_path, series, result)
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary["pixel_size_nm"] == [0.03, 0.02]

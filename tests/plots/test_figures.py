@@ -44,15 +44,20 @@ PLOTS = {  # the function, its data, and a column of its table
     "energy": (draw_energy, (["a", "a", "b"], [9, -4, 70]), "energy", [9, -4, 70]),
     "row": (draw_row, (SIMULATION.displacement[0], 5), "dx_px", RESULT.displacement(0)[5, :, 1]),
     "column": (
-        draw_row, (SIMULATION.displacement[0], 5, 0), "dy_px", RESULT.displacement(0)[:, 5, 0]
+        draw_row,
+        (SIMULATION.displacement[0], 5, 0),
+        "dy_px",
+        RESULT.displacement(0)[:, 5, 0],
     ),
     "spectrum": (draw_spectrum, (SPECTRUM,), "frequency_Hz", SPECTRUM.frequencies),
     "distances": (
-        draw_distances, (STUDY.whole,), "distance_pm",
+        draw_distances,
+        (STUDY.whole,),
+        "distance_pm",
         20 * np.concatenate([d.distances for d in STUDY.whole.directions]),
     ),
     "study": (draw_study, (STUDY,), "precision_pm", 20 * SPREADS.ravel()),
-}  # fmt: skip
+}
 
 
 def words(figure):

@@ -84,15 +84,20 @@ def test_an_hdf5_file_that_its_writer_still_holds(tmp_path, name):
 
 GROUPS = {
     "0::/job/step": {
-        "job/memory.max": "9000", "job/memory.current": "5000",
-        "job/memory.stat": "anon 4000\ninactive_file 1000", "job/step/memory.max": "max",
-        "job/step/memory.current": "5000", "job/cpu.max": "50000 100000",
+        "job/memory.max": "9000",
+        "job/memory.current": "5000",
+        "job/memory.stat": "anon 4000\ninactive_file 1000",
+        "job/step/memory.max": "max",
+        "job/step/memory.current": "5000",
+        "job/cpu.max": "50000 100000",
     },
     "4:memory:/docker/1\n3:cpu,cpuacct:/docker/1": {
-        "memory/memory.limit_in_bytes": "9000", "memory/memory.usage_in_bytes": "4000",
-        "cpu,cpuacct/cpu.cfs_quota_us": "100000", "cpu,cpuacct/cpu.cfs_period_us": "100000",
+        "memory/memory.limit_in_bytes": "9000",
+        "memory/memory.usage_in_bytes": "4000",
+        "cpu,cpuacct/cpu.cfs_quota_us": "100000",
+        "cpu,cpuacct/cpu.cfs_period_us": "100000",
     },
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("membership", GROUPS)

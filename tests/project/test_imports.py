@@ -16,9 +16,24 @@ PACKAGE = ROOT / "src" / "steadystem"
 # A part may import those before it, and none beside it.
 LAYERS = [
     "writable",
-    "__init__", "errors", "numerics", "model", "sample", "simulation", "align detect", "refine",
-    "correct", "checks measurement", "plots", "io", "pipeline", "batch", "gui", "cli", "__main__",
-]  # fmt: skip
+    "__init__",
+    "errors",
+    "numerics",
+    "model",
+    "sample",
+    "simulation",
+    "align detect",
+    "refine",
+    "correct",
+    "checks measurement",
+    "plots",
+    "io",
+    "pipeline",
+    "batch",
+    "gui",
+    "cli",
+    "__main__",
+]
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts.split()}
 GUI_ONLY = {"napari", "qtpy", "magicgui", "superqt", "PyQt6", "PySide6"}
 

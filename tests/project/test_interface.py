@@ -97,5 +97,5 @@ def test_the_docstring_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"np": np, "Path": Path, "steadystem": steadystem}
     runner = doctest.DocTestRunner(verbose=False)
-    for examples in doctest.DocTestFinder().find(getattr(steadystem, name), name, globs=names):
+    for examples in doctest.DocTestFinder().find(getattr(steadystem, name), name, extraglobs=names):
         assert runner.run(examples).failed == 0

@@ -25,10 +25,14 @@ def connect(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
     if scheduler is None:
         # A fit checks its own memory. Dask's limit would kill one that needs most of it.
         local = LocalCluster(
-            n_workers=workers, threads_per_worker=1, memory_limit=0, host="127.0.0.1",
-            dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=0,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.CRITICAL,
-        )  # fmt: skip
+        )
         with local, Client(local, set_as_default=False) as client:
             yield client
         return

@@ -30,14 +30,25 @@ from steadystem.plots.export import table_csv
 TABLE = "batch.csv"
 _RECORD = "batch.json"
 _COLUMNS = (
-    "series", "status", "frames", "atoms", "atom_width_px", "converged", "y_err_px", "x_err_px",
+    "series",
+    "status",
+    "frames",
+    "atoms",
+    "atom_width_px",
+    "converged",
+    "y_err_px",
+    "x_err_px",
     *(
         name
         for n in (1, 2, 3)
         for name in (f"direction_{n}", f"precision_{n}_px", f"precision_{n}_pm")
     ),
-    "seconds", "warnings", "error", "source", "verdict",
-)  # fmt: skip
+    "seconds",
+    "warnings",
+    "error",
+    "source",
+    "verdict",
+)
 
 Row = dict[str, Any]
 

@@ -123,9 +123,13 @@ def _checked_sizes(sizes: Sequence[int] | None, total: int, max_groups: int | No
 
 
 def _task(
-    series: Series, settings: Settings, result: Result, whole: Precision, group: np.ndarray,
+    series: Series,
+    settings: Settings,
+    result: Result,
+    whole: Precision,
+    group: np.ndarray,
     margin: float,
-) -> Task:  # fmt: skip
+) -> Task:
     """A group as a series of its own, with the pairs' ends as its first frame shows them."""
     motion = result.estimate.motion
     first, span = int(group[0]), slice(int(group[0]), int(group[-1]) + 1)

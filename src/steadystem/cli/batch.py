@@ -20,13 +20,16 @@ def add_parser(subparsers: Any) -> None:
     options.add_output_options(parser)
     options.add_input_options(parser)
     parser.add_argument(
-        "--workers", type=int, metavar="N",
+        "--workers",
+        type=int,
+        metavar="N",
         help="Series to fit at once on this computer. Default: one for every two cores.",
-    )  # fmt: skip
+    )
     parser.add_argument(
-        "--scheduler", metavar="ADDRESS",
+        "--scheduler",
+        metavar="ADDRESS",
         help="Use this dask.distributed cluster, whose workers must see the same files.",
-    )  # fmt: skip
+    )
     options.add_settings_options(parser)
 
 
@@ -37,10 +40,16 @@ def run(args: argparse.Namespace) -> int:
     counts: Counter[str] = Counter()
     with stop_on_interrupt() as stop:
         for row, fraction in run_batch(
-            args.inputs, args.output, settings, detector=args.detector,
-            pixel_size_nm=args.pixel_size, scheduler=args.scheduler, workers=args.workers,
-            overwrite=args.overwrite, stop=stop,
-        ):  # fmt: skip
+            args.inputs,
+            args.output,
+            settings,
+            detector=args.detector,
+            pixel_size_nm=args.pixel_size,
+            scheduler=args.scheduler,
+            workers=args.workers,
+            overwrite=args.overwrite,
+            stop=stop,
+        ):
             counts[row["status"]] += 1
             if row["status"] == "failed":
                 tell(f"{fraction:4.0%} {row['series']}: failed. {row['error']}")

@@ -33,9 +33,11 @@ def numbers(text: str) -> tuple[float, ...]:
 def add_pixel_size_option(parser: argparse.ArgumentParser) -> None:
     """Add ``--pixel-size``, which gives (y, x)."""
     parser.add_argument(
-        "--pixel-size", type=_pixel_size, metavar="NM",
+        "--pixel-size",
+        type=_pixel_size,
+        metavar="NM",
         help="Nanometres per pixel, or Y,X if they differ. Overrides what a file says.",
-    )  # fmt: skip
+    )
 
 
 def add_input_options(parser: argparse.ArgumentParser) -> None:
@@ -59,9 +61,10 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
     """Add ``--settings`` and a flag for each setting, which `settings_from` reads."""
     basic = parser.add_argument_group("settings")
     basic.add_argument(
-        "--settings", metavar="FILE",
+        "--settings",
+        metavar="FILE",
         help="A TOML or JSON file of settings, or an earlier summary.json. Flags override it.",
-    )  # fmt: skip
+    )
     advanced = parser.add_argument_group(
         "advanced settings", "Those without a default are estimated from the data."
     )

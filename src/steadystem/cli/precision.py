@@ -20,23 +20,32 @@ def add_parser(subparsers: Any) -> None:
     text = "Measure precision: the spread of the distances between equivalent atoms."
     parser = subparsers.add_parser("precision", help=text, description=text)
     parser.add_argument(
-        "inputs", nargs="+", metavar="INPUT",
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
         help="The folder or result.h5 of a fit; or a series, which is fitted first.",
-    )  # fmt: skip
+    )
     options.add_output_options(parser, required=False)
     pairs = parser.add_argument_group("which pairs")
     pairs.add_argument(
-        "--vector", dest="vectors", action="append", type=options.numbers, metavar="DY,DX",
+        "--vector",
+        dest="vectors",
+        action="append",
+        type=options.numbers,
+        metavar="DY,DX",
         help="From an atom to an equivalent one, in pixels. May be repeated. "
         "Default: found from the atoms.",
-    )  # fmt: skip
+    )
     pairs.add_argument(
         "--kind", type=int, metavar="N", help="Only this kind of column; 0 is the strongest."
     )
     pairs.add_argument(
-        "--margin", type=float, metavar="SHARE", default=argparse.SUPPRESS,
+        "--margin",
+        type=float,
+        metavar="SHARE",
+        default=argparse.SUPPRESS,
         help="The share of each side to leave out at the edges. Default: 0.08.",
-    )  # fmt: skip
+    )
     study = parser.add_argument_group("against frame count", "Each of these implies --study.")
     study.add_argument(
         "--study", action="store_true", help="Also fit disjoint groups of 1, 2, 4, … frames."

@@ -11,14 +11,35 @@ from steadystem.io.safety import PathLike
 
 # Where one image is in a folder in two formats, the earlier format is read.
 SUFFIXES = (
-    ".dm4", ".dm3", ".emd", ".emi", ".ser", ".hspy", ".mrc", ".tif", ".tiff", ".npy", ".png",
-)  # fmt: skip
+    ".dm4",
+    ".dm3",
+    ".emd",
+    ".emi",
+    ".ser",
+    ".hspy",
+    ".mrc",
+    ".tif",
+    ".tiff",
+    ".npy",
+    ".png",
+)
 # Read only when named: many programs keep their analysis in such a file beside the frames.
 OTHER_SUFFIXES = (".hdf5",)
 _NOTES = {
-    ".txt", ".md", ".log", ".csv", ".json", ".toml", ".xml", ".ini", ".db", ".pdf", ".docx",
-    ".xlsx", ".py",
-}  # fmt: skip
+    ".txt",
+    ".md",
+    ".log",
+    ".csv",
+    ".json",
+    ".toml",
+    ".xml",
+    ".ini",
+    ".db",
+    ".pdf",
+    ".docx",
+    ".xlsx",
+    ".py",
+}
 
 
 def list_sources(given: PathLike | Iterable[PathLike]) -> tuple[list[Path], list[str]]:

@@ -48,10 +48,13 @@ def read_tiff(path: Path) -> list[Channel]:
         ]
     # Pages that were appended one by one, or that differ in type or compression.
     frames = sorted(
-        ((part[min(k, len(part) - 1)].index, k, c) for part, (c,) in zip(parts, groups, strict=True)
-         for k in range(c.shape[0])),
+        (
+            (part[min(k, len(part) - 1)].index, k, c)
+            for part, (c,) in zip(parts, groups, strict=True)
+            for k in range(c.shape[0])
+        ),
         key=lambda frame: frame[:2],
-    )  # fmt: skip
+    )
     shape = (len(frames), *_frame_shape(parts[0]))
     dtype = np.result_type(*(part.dtype for part in parts))
     return [Channel(shape, dtype, lambda k: frames[k][2].read(frames[k][1]), **facts)]

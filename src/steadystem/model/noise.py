@@ -34,6 +34,8 @@ class Noise:
     def rescaled(self, factor: float, level: float) -> "Noise":
         """The same detector for intensities that are ``factor`` × ours + ``level``."""
         return replace(
-            self, gain=self.gain * factor, offset=self.offset * factor + level,
+            self,
+            gain=self.gain * factor,
+            offset=self.offset * factor + level,
             read_noise=self.read_noise * factor,
-        )  # fmt: skip
+        )

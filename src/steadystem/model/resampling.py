@@ -18,9 +18,12 @@ GAP_WIDTH, GAP_REACH = 1.2, 4  # px, and widths: the Gaussian that bridges a few
 
 @njit(cache=True, nogil=True)
 def deposit(
-    image: np.ndarray, knots: np.ndarray, knot_index: np.ndarray, pose: np.ndarray,
+    image: np.ndarray,
+    knots: np.ndarray,
+    knot_index: np.ndarray,
+    pose: np.ndarray,
     canvas: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     """Add each pixel to its four neighbours in ``canvas`` (h, w, 2): the value, and 1."""
     (a, b, c), (d, e, f) = pose
     flat, stride, last = canvas.reshape(-1), 2 * canvas.shape[1], len(knots) - 1
@@ -51,9 +54,13 @@ def _share(flat: np.ndarray, at: int, weight: Any, across: Any, value: Any) -> N
 
 
 def accumulate(
-    window: Callable[[int], np.ndarray], numbers: np.ndarray, motion: Motion,
-    corner: tuple[int, int], shape: tuple[int, int], workers: Workers,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    window: Callable[[int], np.ndarray],
+    numbers: np.ndarray,
+    motion: Motion,
+    corner: tuple[int, int],
+    shape: tuple[int, int],
+    workers: Workers,
+) -> tuple[np.ndarray, np.ndarray]:
     """The sum of the frames' windows on a grid of the sample, and how many pixels went into it."""
 
     def job(k: int) -> tuple[np.ndarray]:

@@ -34,9 +34,13 @@ T = TypeVar("T")
 
 
 def fit(
-    data: Any, settings: Settings | None = None, *, atoms: Any = None,
-    progress: Callable[[Progress], object] | None = None, **options: Any,
-) -> Result:  # fmt: skip
+    data: Any,
+    settings: Settings | None = None,
+    *,
+    atoms: Any = None,
+    progress: Callable[[Progress], object] | None = None,
+    **options: Any,
+) -> Result:
     """Fit the atom columns and every pixel's displacement.
 
     Parameters
@@ -121,9 +125,14 @@ def fit_steps(
 
 
 def refine_steps(
-    series: Series, settings: Settings, start: Detection | Result, atoms: Atoms,
-    stop: Event | None = None, *, prune: bool = False,
-) -> Steps[Result]:  # fmt: skip
+    series: Series,
+    settings: Settings,
+    start: Detection | Result,
+    atoms: Atoms,
+    stop: Event | None = None,
+    *,
+    prune: bool = False,
+) -> Steps[Result]:
     """Fit exactly these atoms, given in the coordinates of ``start``, going on from there.
 
     With ``prune`` it ends as `fit_steps` does, without the atoms that faded.
@@ -231,9 +240,11 @@ def _with_a_column(detection: Detection) -> Detection:
     if len(estimate.helper):
         return detection
     density = replace(
-        estimate.density, positions=np.full((1, 2), -1e4), widths=np.array([detection.atom_width]),
+        estimate.density,
+        positions=np.full((1, 2), -1e4),
+        widths=np.array([detection.atom_width]),
         heights=np.array([max(detection.threshold, np.nanstd(detection.image))]),
-    )  # fmt: skip
+    )
     return replace(detection, estimate=replace(estimate, density=density, helper=np.zeros(1, bool)))
 
 
