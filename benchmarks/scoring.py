@@ -124,23 +124,29 @@ def shared_motion(result: Result) -> np.ndarray:
     return np.ptp(line_motion(result), axis=0)
 
 
-def periodic_motion(result: Result, frame: np.ndarray) -> tuple[float, float]:
-    """The largest amplitude of `line_motion` at a period of the frame's lattice, and that period.
+def periodic_motion(result: Result, frame: np.ndarray) -> tuple[float, float, float]:
+    """The largest amplitude of `line_motion` at a period of the frame's lattice.
 
-    The periods are those, across the lines, of the strongest peaks in the frame's spectrum. Both
-    numbers are NaN if no such period is within `_PERIODS`.
+    The periods are those, across the lines, of the strongest peaks in the frame's spectrum, and
+    their halves. Returns the amplitude over the whole frame, its period, and the largest amplitude
+    over any eight periods: this shows a local swing, but holds more of the true jitter. All are
+    NaN if no period is within `_PERIODS`.
     """
     lines = line_motion(result)
     frame = frame if result.estimate.motion.fast_axis else frame.T
     # One step of the spectrum to each side, since a peak may lie between two.
-    steps = _lattice_steps(frame)[:, None] + np.linspace(-1, 1, 17)
+    steps = np.outer((1, 2), _lattice_steps(frame)).reshape(-1, 1) + np.linspace(-1, 1, 17)
     frequencies = steps.ravel() / len(lines)
     frequencies = frequencies[(frequencies > 1 / _PERIODS[1]) & (frequencies < 1 / _PERIODS[0])]
     if not len(frequencies):
-        return np.nan, np.nan
-    waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(lines))))
-    amplitudes = 2 * np.abs(waves @ lines).max(1) / len(lines)
-    return float(amplitudes.max()), float(1 / frequencies[amplitudes.argmax()])
+        return np.nan, np.nan, np.nan
+
+    def amplitude(frequency: float, length: int) -> float:
+        wave = np.exp(2j * np.pi * frequency * np.arange(min(length, len(lines))))
+        return 2 * np.abs(signal.fftconvolve(lines, wave[:, None], "valid", 0)).max() / len(wave)
+
+    whole, frequency = max((amplitude(f, len(lines)), f) for f in frequencies)
+    return whole, 1 / frequency, max(amplitude(f, round(8 / f)) for f in frequencies)
 
 
 def _lattice_steps(frame: np.ndarray) -> np.ndarray:

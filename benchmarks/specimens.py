@@ -19,7 +19,7 @@ from scipy import ndimage
 from scoring import periodic_motion, score
 from tables import Rows, parser_for, rms, run
 
-from steadystem import Atoms, InputError, Result, fit, read, simulate_specimen
+from steadystem import Atoms, InputError, Result, fit, read, simulate, simulate_specimen
 
 DATA = Path(os.environ.get("STEADYSTEM_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 _KINDS = ("film", "superlattice", "cap", "surface", "wedge")
@@ -56,6 +56,14 @@ def simulated(specimen: str, **options: Any) -> Trial:
     truth = replace(made.atoms, heights=4 * made.atoms.heights)
     smeared = ndimage.correlate1d(made.series.frames, _SMEAR, mode="nearest")
     return Trial(4 * smeared + 100, truth, settings)
+
+
+def _hexagonal(seed: int, fade: float = 0, rise: float = 0) -> Trial:
+    """Gaussian columns on a high background, which changes from frame to frame."""
+    made = simulate("mixed", frames=8, shape=160, seed=seed)
+    frames, elapsed = made.series.frames, np.linspace(0, 1, 8)[:, None, None]
+    frames = (frames + rise * np.median(frames) * elapsed) * (1 - fade * elapsed)
+    return Trial(frames, made.atoms, {})
 
 
 def _table(rows: dict[str, tuple[str, dict[str, Any]]]) -> dict[str, Callable[[], Trial]]:
@@ -97,7 +105,7 @@ FADING = _table(
         for kind, tilt in (("crystal", 10), ("film", 0))
         for change in ("fade", "rise")
     }
-)
+) | {f"hexagonal-{change}": partial(_hexagonal, 0, **{change: 0.1}) for change in ("fade", "rise")}
 _PROBES: dict[str, dict[str, Any]] = {
     "tailed": {},
     "oval": {"oval": 1.4},
@@ -254,11 +262,12 @@ def periodic(args: Namespace) -> Rows:
         frames, _, options = trial(name)
         result = fit(frames, **options)
         frame = frames[0] if isinstance(frames, np.ndarray) else frames.frame(0)
-        amplitude, period = periodic_motion(result, frame)
+        amplitude, period, local = periodic_motion(result, frame)
         yield {
             "Frame": name,
             "Amplitude (px)": amplitude,
             "Period (lines)": period,
+            "Worst 8 periods (px)": local,
             "Columns": len(result.atoms),
             "Verdict": result.verdict,
             "Met": amplitude < 0.3,

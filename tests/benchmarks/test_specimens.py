@@ -67,7 +67,10 @@ def test_shared_and_periodic_motion_of_known_size(scoring, made):
         scoring.periodic_motion(with_line_motion(result, np.sin(2 * np.pi * lines / period)), frame)
         for period in (23.3, 16)
     )
-    assert in_step == pytest.approx((1, 23.3), rel=0.03) and other[0] < 0.15
+    assert in_step == pytest.approx((1, 23.3, 1), rel=0.03) and other[0] < 0.15
+    flipped = np.sin(2 * np.pi * lines / 11.65) * np.sign(lines - 160)
+    whole, _, local = scoring.periodic_motion(with_line_motion(result, flipped), frame)
+    assert whole < 0.8 and local == pytest.approx(1, rel=0.05)
 
 
 def test_every_hardship_makes_a_series_and_no_name_is_used_twice(scoring):
