@@ -1,12 +1,14 @@
 """Precision: the standard deviation of the distance between equivalent atoms (section 6)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
+from scipy.special import ndtri
 
 from steadystem.errors import InputError
+from steadystem.measurement.grains import NONE, find_lattice
 from steadystem.measurement.lattice import lattice_vectors, pairing_radius
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Result
@@ -14,6 +16,8 @@ from steadystem.model.result import Result
 MARGIN = 0.08  # of each side: columns that the edge cuts are less precise
 _FEWEST_PAIRS = 3
 _FEW_PAIRS = 30
+# A spread this many times the local one is mostly smooth. A random walk of the scan gives 1.2.
+_SMOOTH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,7 @@ class Direction:
     distances : (P,)
     expected : the precision that the error bars alone would give; NaN without error bars
     distances_pm : (P,), NaN where the pixel size is unknown
+    sublattice : (P,) that of both atoms; -1 if they differ or are on no lattice
     """
 
     vector: np.ndarray
@@ -36,6 +41,7 @@ class Direction:
     distances: np.ndarray
     expected: float
     distances_pm: np.ndarray
+    sublattice: np.ndarray
 
     @property
     def name(self) -> str:
@@ -60,14 +66,51 @@ class Direction:
         """The same in picometres; NaN where the pixel size is unknown."""
         return float(np.std(self.distances_pm, ddof=1))
 
+    @property
+    def local_precision(self) -> float:
+        """The precision without what varies smoothly or at few places, as strain does.
+
+        It is from the median change between successive pairs, and NaN if those are few.
+        """
+        _, first, second = np.intersect1d(*self.ids.T, return_indices=True)
+        if len(first) < _FEW_PAIRS:
+            return np.nan
+        changes = self.distances[first] - self.distances[second]
+        return float(np.median(np.abs(changes)) / ndtri(0.75) / np.sqrt(3))  # they share an atom
+
+    @property
+    def is_structure(self) -> bool:
+        """Whether most of the spread is smooth, and so is not a measure of the noise."""
+        return bool(self.precision > _SMOOTH * self.local_precision > 0)
+
+    def by_sublattice(self) -> dict[int, "Direction"]:
+        """The pairs of each sublattice that has enough, if there are several."""
+        parts = {}
+        for number in np.setdiff1d(self.sublattice, NONE).tolist():
+            if np.sum(own := self.sublattice == number) >= _FEWEST_PAIRS:
+                arrays = ("ids", "ends", "distances", "distances_pm", "sublattice")
+                picked = {name: getattr(self, name)[own] for name in arrays}
+                parts[number] = replace(self, expected=np.nan, **picked)
+        return parts if len(parts) > 1 else {}
+
+    def length_text(self, pixels: float) -> str:
+        """A spread along this direction, in pixels and in picometres where they are known."""
+        to_pm = self.distances_pm.mean() / self.distances.mean()
+        return f"{pixels:.3f} px" + (f" ({pixels * to_pm:.2f} pm)" if to_pm > 0 else "")
+
     def __str__(self) -> str:
         distance, spread = f"{self.distances.mean():.2f} px", f"{self.precision:.3f} px"
         if np.isfinite(self.precision_pm):
             distance += f" ({self.distances_pm.mean():.1f} pm)"
             spread += f" ({self.precision_pm:.2f} pm)"
-        text = f"{self.name}: precision {spread} from {len(self.ids)} pairs {distance} apart"
+        what = "spread" if self.is_structure else "precision"
+        text = f"{self.name}: {what} {spread} from {len(self.ids)} pairs {distance} apart"
         if np.isfinite(self.expected):
             text += f"; the error bars explain {self.expected:.3f} px"
+        for number, part in self.by_sublattice().items():
+            text += f"\n  sublattice {number}: {part.length_text(part.precision)}"
+            if np.isfinite(part.local_precision):
+                text += f", locally {part.length_text(part.local_precision)}"
         return text
 
 
@@ -128,10 +171,19 @@ def precision(
         chosen &= atoms.kinds == kind
     doubtful = chosen & (atoms.status != "ok")
     chosen &= ~doubtful
+    lattice, notes = find_lattice(atoms), []
+    grains = lattice.grain[chosen & (lattice.grain != NONE)]
+    if vectors is None and len(np.unique(grains)) > 1:
+        chosen &= lattice.grain == np.bincount(grains).argmax()
+        notes.append("There are several grains. These figures are for the largest.")
     found = pair_precision(
-        atoms[chosen], vectors, result.pixel_size_nm, draws=result.error_draws[chosen]
+        atoms[chosen],
+        vectors,
+        result.pixel_size_nm,
+        draws=result.error_draws[chosen],
+        sublattice=lattice.sublattice[chosen],
     )
-    notes = list(found.notes)
+    notes += found.notes
     if doubtful.any():
         notes.append(f"Columns left out because they faded or ran away: {doubtful.sum()}.")
     if not result.converged:
@@ -155,6 +207,7 @@ def pair_precision(
     pixel_size_nm: tuple[float, float] | None = None,
     *,
     draws: np.ndarray | None = None,
+    sublattice: np.ndarray | None = None,
 ) -> Precision:
     """The precision of exactly these atoms; ``draws`` are (N, 2, S) draws of their errors."""
     if len(atoms) <= _FEWEST_PAIRS:
@@ -177,6 +230,7 @@ def pair_precision(
             )
         ends = atoms.positions[rows]
         steps = ends[:, 1] - ends[:, 0]
+        sites = np.full(rows.shape, NONE) if sublattice is None else sublattice[rows]
         direction = Direction(
             steps.mean(0),
             atoms.ids[rows],
@@ -184,6 +238,7 @@ def pair_precision(
             np.hypot(*steps.T),
             expected_spread(atoms.positions, rows, draws),
             np.hypot(*(steps * to_pm).T),
+            np.where(sites[:, 0] == sites[:, 1], sites[:, 0], NONE),
         )
         directions.append(direction)
         notes += _cautions(direction, radius)
@@ -234,6 +289,12 @@ def _cautions(direction: Direction, radius: float) -> list[str]:
         notes.append(
             f"With only {count} pairs, the {direction.name} precision is itself uncertain by "
             f"{100 / np.sqrt(2 * (count - 1)):.0f} %."
+        )
+    if direction.is_structure:
+        notes.append(
+            f"The {direction.name} spread is mostly the crystal's own structure, or a slow "
+            "distortion of the scan: see the strain map. From one pair to the next, the precision "
+            f"is {direction.length_text(direction.local_precision)}."
         )
     if direction.precision > radius / 2.5:
         notes.append(

@@ -18,11 +18,22 @@ def draw_distances(figure: Canvas, precision: Precision, theme: Theme = LIGHT) -
     for number, (axes, direction) in enumerate(zip(grid, directions, strict=True)):
         mean = direction.distances.mean()
         bins = int(np.clip(2 * np.sqrt(len(direction.ids)), 7, 60))
-        counts, edges = np.histogram(direction.distances, bins, (mean - reach, mean + reach))
-        axes.stairs(counts, edges, fill=True, color=theme.colour(number))
+        edges = np.linspace(mean - reach, mean + reach, bins + 1)
+        parts = direction.by_sublattice()
+        for site, part in (parts or {number: direction}).items():
+            label = f"sublattice {site}: {part.precision:.2f} px" if parts else None
+            colour, counts = theme.colour(site), np.histogram(part.distances, edges)[0]
+            axes.stairs(counts, edges, fill=True, color=colour, alpha=0.7, label=label)
+        if parts:
+            axes.margins(y=0.15 * len(parts))
+            add_legend(axes, theme)
         title = f"{direction.name}\nσ {direction.precision:.3f} px"
         if np.isfinite(direction.precision_pm):
             title += f"\n{direction.precision_pm:.2f} pm"
+        if direction.is_structure:
+            title += (
+                f", mostly structure\nlocally {direction.length_text(direction.local_precision)}"
+            )
         add_title(axes, theme, title)
         axes.set_xlabel("distance (px)")
         axes.xaxis.set_major_locator(MaxNLocator(2))
@@ -36,6 +47,7 @@ def draw_distances(figure: Canvas, precision: Precision, theme: Theme = LIGHT) -
         "second_id": ids[:, 1],
         "distance_px": np.concatenate([d.distances for d in directions]),
         "distance_pm": np.concatenate([d.distances_pm for d in directions]),
+        "sublattice": np.concatenate([d.sublattice for d in directions]),
     }
 
 
