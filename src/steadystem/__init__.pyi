@@ -6,7 +6,10 @@ from steadystem.io import load_result as load
 from steadystem.io import read_atoms, write_outputs
 from steadystem.io import read_series as read
 from steadystem.io import save_result as save
+from steadystem.io.measures import write_measures
 from steadystem.io.spectra import read_spectra
+from steadystem.measurement.choices import MeasureChoices
+from steadystem.measurement.measures import Measurement, measure
 from steadystem.measurement.precision import precision
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Result
@@ -22,6 +25,8 @@ __version__: str
 __all__ = [
     "Atoms",
     "InputError",
+    "MeasureChoices",
+    "Measurement",
     "Result",
     "ScanPath",
     "Series",
@@ -30,6 +35,7 @@ __all__ = [
     "corrected_series",
     "fit",
     "load",
+    "measure",
     "precision",
     "precision_study",
     "read",
@@ -39,5 +45,6 @@ __all__ = [
     "simulate",
     "simulate_specimen",
     "write_corrected",
+    "write_measures",
     "write_outputs",
 ]

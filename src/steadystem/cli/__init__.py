@@ -16,7 +16,7 @@ from steadystem import __version__
 from steadystem.cli.terminal import BAD_INPUT, INTERRUPTED, tell
 from steadystem.errors import InputError, Stopped
 
-_COMMANDS = ("gui", "fit", "simulate", "precision", "batch", "apply")
+_COMMANDS = ("gui", "fit", "simulate", "measure", "precision", "batch", "apply")
 
 
 class _Parser(argparse.ArgumentParser):

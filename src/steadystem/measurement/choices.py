@@ -1,0 +1,111 @@
+"""What the user chooses about a measurement."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from skimage.measure import points_in_poly
+
+from steadystem.errors import InputError
+
+Points = tuple[tuple[float, float], ...]
+_MOST_COMPONENTS = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureChoices:
+    """What to measure against, and what else to measure. Points are (y, x) in the fit's pixels.
+
+    Lists and arrays are turned into tuples of plain numbers, so choices can be compared, and
+    ``MeasureChoices(**dataclasses.asdict(choices))`` survives JSON and saved work.
+
+    Attributes
+    ----------
+    reference : the unstrained region, as (top, left, bottom, right) or as a polygon's corners.
+        Default: the whole image.
+    constants : known lattice constants (a), (a, b) or (a, b, angle), in nm and degrees, with a the
+        more horizontal. With a ``reference`` they calibrate the image there; without one, strain
+        is measured against them.
+    lattice_hints : for each grain to correct, three points: a column of sublattice 0, and its
+        nearest equivalents along a and along b
+    count : whether to count the atoms in each column. The next two imply it.
+    components : of the mixture that counts. Default: as the criterion proposes.
+    first_count : the atoms in its first component. Default: from the steps in intensity.
+    vacuum_level : the image's value with no specimen, or of the bare support. Default: found.
+    beam_level : the image's value with the whole beam on the detector, for cross-sections
+    profile : the start and end of a line, along which planes of columns are averaged
+    profile_width : of the band about that line, in pixels. Default: the whole image.
+    """
+
+    reference: tuple[float, ...] | Points | None = None
+    constants: tuple[float, ...] | None = None
+    lattice_hints: tuple[Points, ...] = ()
+    count: bool = False
+    components: int | None = None
+    first_count: int | None = None
+    vacuum_level: float | None = None
+    beam_level: float | None = None
+    profile: Points | None = None
+    profile_width: float | None = None
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            value = getattr(self, spec.name)
+            if spec.name != "count" and value is not None:
+                object.__setattr__(self, spec.name, _plain(_checked(spec.name, value)))
+        counting = self.count or self.components is not None or self.first_count is not None
+        object.__setattr__(self, "count", bool(counting))
+        object.__setattr__(self, "lattice_hints", self.lattice_hints or ())
+
+
+def corners_of(region: ArrayLike) -> np.ndarray:
+    """(V, 2) the corners of a rectangle (top, left, bottom, right) or of a polygon."""
+    region = _checked("reference", region)
+    return region[[[0, 1], [0, 3], [2, 3], [2, 1]]] if region.ndim == 1 else region
+
+
+def inside(region: ArrayLike | None, positions: np.ndarray) -> np.ndarray:
+    """(N,) which positions are in the region; all of them if there is none."""
+    if region is None:
+        return np.ones(len(positions), bool)
+    return points_in_poly(positions, corners_of(region))
+
+
+def _checked(name: str, value: Any) -> np.ndarray:
+    """The choice as an array of the right shape."""
+    try:
+        x = np.array(value, float)
+    except (TypeError, ValueError):
+        x = np.array(np.nan)
+    one = x.ndim == 0
+    match name:
+        case "reference":
+            rule = "top, left, bottom, right in pixels, or three or more corners (y, x)"
+            rectangle = x.shape == (4,) and bool(np.all(x[:2] < x[2:]))
+            good = rectangle or (x.shape[1:] == (2,) and len(x) > 2)
+        case "constants":
+            rule, x = "a, or a and b, in nm, and then perhaps their angle in degrees", x.ravel()
+            good = 1 <= len(x) <= 3 and x.min() > 0 and bool(np.all(np.abs(x[2:] - 90) < 80))
+        case "lattice_hints":
+            rule, good = "three points (y, x) for each grain", x.size % 6 == 0
+            x = x.reshape(-1, 3, 2) if good else x
+        case "profile":
+            rule, x = "two different points (y, x)", x.reshape(2, 2) if x.size == 4 else x
+            good = x.shape == (2, 2) and bool(np.any(x[0] != x[1]))
+        case "components" | "first_count":
+            least = int(name == "components")
+            rule = f"a whole number from {least} to {_MOST_COMPONENTS}"
+            good = one and x in range(least, _MOST_COMPONENTS + 1)
+            x = x.astype(int) if good else x
+        case "profile_width":
+            rule, good = "a positive number of pixels", one and bool(x > 0)
+        case _:
+            rule, good = "a number", one
+    if not good or not np.isfinite(x).all():
+        raise InputError(f"The {name.replace('_', ' ')} must be {rule}, not {value!r}.")
+    return x
+
+
+def _plain(values: np.ndarray) -> Any:
+    return values.item() if values.ndim == 0 else tuple(map(_plain, values))

@@ -1,0 +1,111 @@
+"""A measure averaged plane by plane, against the distance along a line."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steadystem.errors import InputError
+from steadystem.measurement.grains import NONE, Lattice
+from steadystem.measurement.lattice import pairing_radius
+from steadystem.measurement.quantity import Quantity
+
+# Planes by their indices, the most densely filled first.
+_PLANES = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (2, 1), (1, 2), (2, -1), (1, -2)])
+_ASKEW = 10  # degrees by which a line that was drawn by hand may miss the planes' normal
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """One measure in P planes, in order along a line.
+
+    Attributes
+    ----------
+    label, unit : of the measure
+    distances, distance_unit : (P,) of each plane's columns from the line's start, in "nm" or "px"
+    values, errors : (P,) the mean, and its error as a measurement of these very columns
+    scatter : (P,) the standard deviation among the plane's columns
+    columns : (P,) how many were averaged
+    sublattice : (P,) theirs; -1 for a slab of columns that are on no lattice
+    """
+
+    label: str
+    unit: str
+    distances: np.ndarray
+    distance_unit: str
+    values: np.ndarray
+    errors: np.ndarray
+    scatter: np.ndarray
+    columns: np.ndarray
+    sublattice: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Planes:
+    """The planes that a line crosses: each one's rows and sublattice, and (N,) distances."""
+
+    rows: list[np.ndarray]
+    sublattice: np.ndarray
+    distances: np.ndarray
+    distance_unit: str
+
+    def profile(self, quantity: Quantity) -> Profile:
+        """The measure in each plane that has it."""
+        found = []
+        for rows, sublattice in zip(self.rows, self.sublattice, strict=True):
+            rows = rows[np.isfinite(quantity.values[rows])]
+            if len(rows):
+                mean, error = quantity.mean(rows)
+                apart = quantity.values[rows] - mean
+                if quantity.period:
+                    apart -= quantity.period * np.round(apart / quantity.period)
+                scatter = np.sqrt(apart @ apart / (len(rows) - 1)) if len(rows) > 1 else np.nan
+                distance = self.distances[rows].mean()
+                found.append((distance, mean, error, scatter, len(rows), sublattice))
+        distances, values, errors, scatter, *whole = np.reshape(sorted(found), (-1, 6)).T
+        return Profile(
+            label=quantity.label,
+            unit=quantity.unit,
+            distances=distances,
+            distance_unit=self.distance_unit,
+            values=values,
+            errors=errors,
+            scatter=scatter,
+            columns=whole[0].astype(int),
+            sublattice=whole[1].astype(int),
+        )
+
+
+def planes_along(
+    positions: np.ndarray,
+    lattice: Lattice,
+    line: np.ndarray,
+    width: float | None,
+    pixel_size_nm: tuple[float, float] | None,
+) -> Planes:
+    """Group the columns in a band about a (2, 2) line by the lattice planes that cross it.
+
+    The planes follow the crystal where it bends. Columns on no lattice are grouped in slabs.
+    """
+    length = np.hypot(*(line[1] - line[0]))
+    direction = (line[1] - line[0]) / length
+    along = (positions - line[0]) @ direction
+    aside = np.abs((positions - line[0]) @ [direction[1], -direction[0]])
+    slab = 4 * pairing_radius(positions) if len(positions) > 1 else length
+    plane = np.floor(along / slab).astype(int)
+    for grain, cell in enumerate(lattice.cells):
+        normals = _PLANES @ np.linalg.inv(cell.vectors).T
+        cosines = np.abs(normals @ direction) / np.hypot(*normals.T)
+        best = _PLANES[np.argmax(np.minimum(cosines, np.cos(np.radians(_ASKEW))))]
+        plane[lattice.grain == grain] = lattice.indices[lattice.grain == grain] @ best
+    band = np.flatnonzero(aside <= (width or np.inf) / 2)
+    keys = np.column_stack([lattice.grain, lattice.sublattice, plane])[band]
+    keys, number = np.unique(keys, axis=0, return_inverse=True)
+    groups = [band[number == k] for k in range(len(keys))]
+    crossed = [k for k, rows in enumerate(groups) if 0 <= along[rows].mean() <= length]
+    if lattice.cells:  # strays between a crystal's planes are no plane
+        crossed = [k for k in crossed if keys[k, 0] != NONE or len(groups[k]) > 2]
+    if not crossed:
+        raise InputError("The profile's line crosses no columns. Draw it longer, or wider.")
+    scale = np.hypot(*(direction * pixel_size_nm)) if pixel_size_nm else 1.0
+    unit = "nm" if pixel_size_nm else "px"
+    return Planes([groups[k] for k in crossed], keys[crossed, 1], scale * along, unit)

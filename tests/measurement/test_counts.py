@@ -1,0 +1,70 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from crystals import HEXAGONAL, crystal, imaged
+
+import steadystem
+from steadystem import measure
+from steadystem.measurement.counts import count_atoms
+from steadystem.measurement.quantity import from_samples
+
+AREA = 2 * np.pi * 2.5**2
+
+
+def particle(thinnest):
+    atoms = crystal(HEXAGONAL, [(0, 0)], 9)
+    atoms = atoms[np.hypot(*(atoms.positions - 120).T) < 85]
+    counts = np.random.default_rng(0).integers(thinnest, 8, len(atoms))
+    return replace(atoms, heights=12.0 * counts), counts
+
+
+def intensities(counts, noise):
+    values = counts[:, None] + np.random.default_rng(0).normal(0, noise, (len(counts), 33))
+    return from_samples("intensity", "", values)
+
+
+def test_intensity_holds_the_tails_and_gives_cross_sections_and_counts():
+    atoms, counts = particle(thinnest=2)
+    result = imaged(atoms, halo=1.0, pixel_size_nm=(0.02, 0.02))
+    measured = measure(result, count=True, beam_level=1040)
+    assert measured.level.value == pytest.approx(40, abs=0.05)
+    true = 2 * AREA * atoms.heights
+    assert measured["intensity"].values == pytest.approx(true, rel=0.08)
+    assert measured["cross_section"].values == pytest.approx(true * 0.04 / 1000, rel=0.08)
+    np.testing.assert_array_equal(measured["count"].values, counts)
+    assert measured.counts.resolved and measured.table()["count_probability"].min() > 0.99
+
+
+def test_the_images_noise_sets_the_errors_of_intensity_and_ellipticity():
+    atoms, _ = particle(thinnest=4)
+    one, other = (measure(imaged(atoms, oval=1.3, frames=8, seed=seed)) for seed in (1, 2))
+    assert one.mean("ellipticity")[0] == pytest.approx(1.3, abs=0.02)
+    assert one.mean("ellipse_angle")[0] == pytest.approx(30, abs=1.5)
+    for name in ("intensity", "ellipticity", "ellipse_angle"):
+        a, b = one[name], other[name]
+        assert 0.7 < np.std((a.values - b.values) / np.hypot(a.errors, b.errors)) < 1.4, name
+
+
+def test_a_thickness_that_no_column_has_does_not_shift_the_counts():
+    counts = np.random.default_rng(0).choice([3, 4, 5, 7, 8, 9], 150)
+    found = count_atoms(intensities(counts, 0.1))
+    np.testing.assert_array_equal(found.atoms, counts)
+    assert (found.proposed, found.first, found.notes) == (7, 3, ())
+
+
+def test_noise_that_hides_single_atoms_is_pointed_out():
+    counts = np.random.default_rng(0).integers(1, 10, 90)
+    found = count_atoms(intensities(counts, 0.6), components=9)
+    assert len(found.means) == 9 and not found.resolved and not found.is_certain.any()
+    assert "do not resolve single atoms" in found.notes[0]
+
+
+def test_a_real_particle_agrees_with_statstem(real_data):
+    measured = measure(steadystem.fit(real_data / "frames/PtIr_512.npy"), components=10)
+    theirs = np.loadtxt(real_data / "frames/PtIr_512_StatSTEM.csv", delimiter=",", skiprows=1)
+    apart = np.linalg.norm(measured.result.atoms.positions[:, None] - theirs[:, :2], axis=-1)
+    ours = measured["intensity"].values
+    both = (apart.min(axis=1) < 4) & np.isfinite(ours)
+    assert np.corrcoef(ours[both], theirs[apart.argmin(axis=1)[both], 2])[0, 1] > 0.95
+    assert measured.counts.total == pytest.approx(788, rel=0.1)
