@@ -9,15 +9,18 @@ import tifffile
 from known_results import motion_of
 from matplotlib.colors import rgb_to_hsv, to_hex
 from napari.utils.theme import get_theme
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QLabel, QPushButton
 
 import steadystem
-from steadystem import io
+from steadystem import corrected_series, io, read_spectra
 from steadystem.correct import images
 from steadystem.gui.control import dialogs
 from steadystem.gui.layers import pictures
 from steadystem.gui.layers.pictures import PICTURES
 from steadystem.gui.panels.controls import Fold
+from steadystem.gui.session.saving import from_work, to_work
 from steadystem.model.finding import Finding
 
 REAL_SAVE_PATH = dialogs.save_path
@@ -113,7 +116,8 @@ def test_the_pictures_are_right_and_lazy(refined, monkeypatch, truth):
     inspect = user.panel("Inspect")
     computed, real = [], images.residual_frame
     monkeypatch.setattr(pictures, "residual_frame", lambda *a: computed.append(a[2]) or real(*a))
-    for name in list(PICTURES)[:-1]:
+    fitted = ("basis", "detection", "result")
+    for name in [name for name, one in PICTURES.items() if one.source in fitted]:
         user.choose(inspect.picture, name)
         assert [layer.name for layer in user.layers if layer.visible] == [name]
     assert set(computed) == {0}
@@ -149,10 +153,12 @@ def test_the_cursor_reads_the_field_and_a_click_plots_its_row(refined, qtbot, an
     inspect.tabs.setCurrentIndex(1)
     qtbot.waitUntil(lambda: bool(inspect.spectrum.figure.axes))
     assert "cycles per line" in inspect.spectrum.figure.axes[0].get_xlabel()
+    user.choose(inspect.picture, "Corrected average")  # on which no line is drawn
     for ndisplay in (3, 2):
         user.viewer.dims.ndisplay = ndisplay
         user.hover((20, 60))
         user.viewer.screenshot(flash=False)
+        assert len(user.layers["Plotted line"].data)  # napari fails to paint an empty one in 3D
     assert user.workspace.message[1] != "error"
 
 
@@ -163,9 +169,9 @@ def test_another_channel(refined, truth):
     )
     user.wait()
     inspect = user.panel("Inspect")
-    inspect.other.toggle.click()
-    user.choose(inspect.channel, "Layer BF")
-    user.press(inspect.correct)
+    inspect.tabs.setCurrentWidget(inspect.other)
+    user.choose(inspect.other.channel, "Layer BF")
+    user.press(inspect.other.correct)
     expected = 500 - 2 * user.session.result.corrected
     assert user.layers["Other channel"].data == pytest.approx(expected, abs=0.01, nan_ok=True)
     assert user.workspace.display.picture == "Other channel"
@@ -337,3 +343,65 @@ def test_nothing_is_clipped_on_a_laptop_and_plots_follow_the_theme(refined, qtbo
     figure = user.panel("Detect").histogram.figure
     background = get_theme(theme).background.as_hex(format="long")
     qtbot.waitUntil(lambda: to_hex(figure.get_facecolor()) == background)
+
+
+def drag_over(plot, low, high):
+    axes, canvas = plot.figure.axes[0], plot.canvas
+    xs = axes.transData.transform([(low, 1), (high, 1)])[:, 0] / canvas.device_pixel_ratio
+    start, end = (QPoint(round(x), canvas.height() // 3) for x in xs)
+    QTest.mousePress(canvas, Qt.MouseButton.LeftButton, pos=start)
+    QTest.mouseMove(canvas, end)
+    QTest.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=end)
+
+
+def test_a_dragged_range_gives_its_map_under_the_atoms(refined, truth, answers, tmp_path):
+    user, frames = refined, truth.series.frames
+    np.save(tmp_path / "eds.npy", frames[..., None] * np.array([0, 0, 1, 2, 0, 0, 5, 0], "f4"))
+    np.save(tmp_path / "other.npy", np.ones((4, 9, 9, 8)))
+    inspect = user.panel("Inspect")
+    page, corrected = inspect.spectra, user.session.result.corrected
+    inspect.tabs.setCurrentWidget(page)
+    answers += [[tmp_path / "other.npy"], [tmp_path / "eds.npy"]]
+    user.press(page.open)
+    assert "not the same scans" in user.message
+    user.press(page.open)
+    assert user.session.spectra.counts[6] == pytest.approx(5 * frames.sum() / 4)
+
+    user.qtbot.waitUntil(lambda: bool(page.plot.figure.axes) and not page.plot.figure.stale)
+    drag_over(page.plot, 1.5, 3.5)
+    user.wait()
+    assert user.layers["Energy map"].data == pytest.approx(3 * corrected, abs=0.05, nan_ok=True)
+    assert user.layers["Atoms"].visible and "channels 2 to 3" in user.message
+    user.choose(inspect.picture, "Energy map, smoothed")
+    page.low.setText("6")
+    user.type(page.high, "6")
+    user.wait()
+    smooth = user.layers["Energy map, smoothed"]
+    assert smooth.visible
+    assert np.nanmean(smooth.data) == pytest.approx(5 * np.nanmean(corrected), rel=0.01)
+
+    io.save_work(tmp_path / "work.h5", to_work(user.session))
+    assert from_work(io.load_work(tmp_path / "work.h5")).energy_map[0] == "channels 6 to 6"
+    answers.append(tmp_path / "out.hspy")
+    user.press(page.save)
+    saved = read_spectra(tmp_path / "out.hspy")
+    assert saved.pixel_size_nm == pytest.approx((0.02, 0.02))
+    assert float(saved.data[0, ..., 6].mean()) == pytest.approx(5 * np.nanmean(corrected), rel=0.02)
+
+
+def test_the_corrected_movie_is_a_calibrated_stack(refined, answers, tmp_path):
+    user, save = refined, refined.panel("Save")
+    user.choose(save.image, "Corrected frames")
+    answers.append(tmp_path / "movie.tif")
+    user.press(save.export_image)
+    expected = corrected_series(user.session.result, user.session.series).compute()
+    np.testing.assert_allclose(tifffile.imread(tmp_path / "movie.tif"), expected, atol=1e-3)
+    assert io.read_series(tmp_path / "movie.tif").pixel_size_nm == pytest.approx((0.02, 0.02))
+
+
+def test_no_picture_compiles_in_the_window(refined, monkeypatch):
+    inspect = refined.panel("Inspect")
+    monkeypatch.setattr(type(refined.workspace.compiler), "running", True)
+    refined.choose(inspect.picture, "Residuals")
+    assert "Residuals" not in refined.layers and "preparation" in refined.message
+    assert inspect.picture.currentText() == "Colour wheel"

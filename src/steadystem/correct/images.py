@@ -42,11 +42,6 @@ def residual_frame(series: Series, estimate: Estimate, frame: int) -> np.ndarray
     ) / estimate.noise.sigma(model)
 
 
-def corrected_frame(series: Series, estimate: Estimate, frame: int) -> np.ndarray:
-    """A frame's pixels, moved to where they were taken; NaN where there are none."""
-    return _corrected(series, estimate.motion, frame, _is_counted(series, frame))
-
-
 def corrected_stack(series: Series, motion: Motion, as_recorded: bool = False) -> "Array":
     """(K, H, W) every corrected frame, lazily. See `mean_as_recorded` for ``as_recorded``."""
     import dask.array  # slow to import

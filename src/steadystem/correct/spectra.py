@@ -61,6 +61,15 @@ def summed_channels(data: Any, channels: slice) -> np.ndarray:
     return maps
 
 
+def summed_spectrum(data: Any) -> np.ndarray:
+    """(E,) the sum of all spectra of (K, H, W, E) ``data`` that are not missing."""
+    data, cuts = _in_blocks(data)
+    total = np.zeros(data.shape[3])
+    for *scan, part in itertools.product(*cuts):
+        total[part] += np.nansum(_loaded(data[*scan, part]), axis=(0, 1, 2), dtype=float)
+    return total
+
+
 def _in_blocks(data: Any) -> tuple[Any, list[list[slice]]]:
     """The data, and where to cut each axis so that a stored chunk is unpacked only once."""
     _, height, width, depth = data.shape

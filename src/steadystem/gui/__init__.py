@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from os import PathLike
 
 PLUGIN = "napari-steadystem"
+_ROOMY = 1300  # screen pixels: in a narrower window the panels leave little room for the image
 
 
 def launch(files: Sequence[str | PathLike[str]] = (), sample: bool = False) -> None:
@@ -15,6 +16,8 @@ def launch(files: Sequence[str | PathLike[str]] = (), sample: bool = False) -> N
 
     viewer = napari.Viewer(title="SteadySTEM")
     viewer.window.add_plugin_dock_widget(PLUGIN, "Workbench")
+    if viewer.window.geometry()[2] < _ROOMY:
+        viewer.window._qt_window.showMaximized()  # nothing public does this
     if files:
         open_files(Workspace.of(viewer), files)
     elif sample:

@@ -31,8 +31,15 @@ _PLUGINS: dict[str, tuple[str, dict[str, Any]]] = {
     ".hspy": ("hspy", {}),
     ".hdf5": ("hspy", {}),
 }
+SPECTRUM_SUFFIXES = (*_PLUGINS, ".npy")
 _ENERGY_UNIT = re.compile(r"[mk]?ev", re.IGNORECASE)
 _CHUNK = (16, 16, 1024)  # 1 MiB: HDF5's cache holds one, and HyperSpy reads spectra quickly
+
+
+class SeveralSpectra(InputError):
+    """A file holds spectrum images with these ``titles``, and none was chosen."""
+
+    titles: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,10 +150,12 @@ def _read(path: Path, detector: str | None) -> Spectra:
     chosen = [i for i, title in enumerate(titles) if wanted and wanted == title.casefold()]
     chosen = chosen or [i for i, title in enumerate(titles) if wanted in title.casefold()]
     if len(chosen) != 1:
-        raise InputError(
+        several = SeveralSpectra(
             f"{path} holds the spectrum images {', '.join(map(repr, titles))}. Name one as the "
             "detector."
         )
+        several.titles = titles
+        raise several
     return replace(found[chosen[0]], data=dask.array.asarray(found[chosen[0]].data))
 
 

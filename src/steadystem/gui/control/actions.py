@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from steadystem import pipeline
@@ -29,7 +30,7 @@ def choose_files(workspace: Workspace) -> None:
 
 
 def open_files(workspace: Workspace, paths: Paths) -> None:
-    workspace.run("Opening", lambda _: read_session(paths), workspace.open)
+    workspace.read(lambda _: read_session(paths), workspace.open)
 
 
 def find_frames(workspace: Workspace, paths: Paths) -> None:
@@ -46,7 +47,7 @@ def find_frames(workspace: Workspace, paths: Paths) -> None:
         if stand_in in workspace.viewer.layers:
             workspace.viewer.layers.remove(stand_in)
 
-    workspace.run("Opening", lambda _: read_session(natural_order(paths)), done)
+    workspace.read(lambda _: read_session(natural_order(paths)), done)
 
 
 def detect(
@@ -68,8 +69,7 @@ def detect(
         if then is not None:
             then()
 
-    task = workspace.compiler.after(lambda stop: pipeline.detect_steps(series, settings, stop))
-    workspace.run("Detecting", task, done)
+    workspace.run("Detecting", partial(pipeline.detect_steps, series, settings), done)
 
 
 def refine(workspace: Workspace) -> None:
@@ -89,10 +89,7 @@ def refine(workspace: Workspace) -> None:
 
     session.energies = []
     workspace.display.atoms.activate()
-    task = workspace.compiler.after(
-        lambda stop: pipeline.refine_steps(series, settings, start, atoms, stop)
-    )
-    workspace.run(REFINING, task, done)
+    workspace.run(REFINING, partial(pipeline.refine_steps, series, settings, start, atoms), done)
 
 
 def restore(workspace: Workspace) -> None:

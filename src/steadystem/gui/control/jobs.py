@@ -13,6 +13,7 @@ from steadystem import pipeline
 from steadystem.errors import Stopped
 from steadystem.model.progress import Progress, finish
 
+WAITING = "Waiting for the one-time preparation"
 _POLL_MS = 100
 _WARM_UP = "from steadystem import pipeline; pipeline.warm_up()"
 # Drawing gives up the interpreter lock at each of hundreds of OpenGL calls. With Python's usual
@@ -70,6 +71,11 @@ class Runner(QObject):
         gc.freeze()  # a full collection of napari's objects halts every thread for 0.1 s or more
         thread.start()
         self._timer.start()
+
+    def report(self, state: Progress) -> None:
+        """Pass on the progress of a task that is no generator. Call it from the task."""
+        if job := self._job:
+            job.states.append(state)
 
     def cancel(self) -> None:
         """Ask the job to stop. Whatever it still returns is delivered."""
@@ -146,7 +152,7 @@ class Compiler(QObject):
 
         def steps(stop: threading.Event) -> Generator[Progress, None, Any]:
             while not ready.is_set():
-                yield Progress("Waiting for the one-time preparation", 0.0)
+                yield Progress(WAITING, 0.0)
                 if stop.wait(0.2):
                     raise Stopped
             value = task(stop)

@@ -121,7 +121,14 @@ class Workspace(QObject):
         self.notify()
 
     def run(self, name: str, task: Task, done: Callable[[Any], object]) -> None:
-        """Start a job in the background; see `Runner`."""
+        """Start a job in the background, once the kernels are compiled; see `Runner`."""
+        self._start(name, self.compiler.after(task), done)
+
+    def read(self, task: Task, done: Callable[[Any], object]) -> None:
+        """Start a job that only opens files, and so needs no kernels."""
+        self._start("Opening", task, done)
+
+    def _start(self, name: str, task: Task, done: Callable[[Any], object]) -> None:
         self.surveyor.abandon()
         self.message = ("", "info")
         self.runner.start(name, task, done)
@@ -170,7 +177,7 @@ class Workspace(QObject):
             # napari would ask which reader to use, since its own claims every HDF5 file.
             paths = [url.toLocalFile() for url in event.mimeData().urls()]
             if len(paths) == 1 and io.is_work_file(paths[0]):
-                self.run("Opening", lambda _: read_session(paths), self.open)
+                self.read(lambda _: read_session(paths), self.open)
                 return True
         elif event.type() == QEvent.Type.Close:
             self._write_autosave()
@@ -309,7 +316,7 @@ class Workspace(QObject):
                     self.viewer.layers.remove(layer)
             self.open(session)
 
-        self.run("Opening", lambda _: read_session(paths), done)
+        self.read(lambda _: read_session(paths), done)
 
 
 def _set_aside_text(layers: list) -> str:

@@ -117,7 +117,7 @@ class Display:
         """Update every layer that is there. While ``locked``, the atoms cannot be edited."""
         session, layers = self._session, self.layers
         stale = {"result": bool(session.stale_result), "detection": bool(session.stale_detection)}
-        stale["channel"] = stale["result"]
+        stale["channel"] = stale["energy_map"] = stale["result"]
         stale["basis"] = stale["result" if session.basis is session.result else "detection"]
         for name, picture in PICTURES.items():
             if picture.inputs(session) is None:

@@ -47,6 +47,8 @@ class Layers:
         rgb = style.get("rgb", False)
         if kind == "image" and data.ndim - rgb > self.source.ndim:
             data = data[0]
+        if kind == "vectors" and not len(data):  # napari cannot draw an empty one in 3D
+            data, style = np.zeros((1, 2, 2)), style | {"edge_color": "transparent"}
         if (layer := self.get(name)) is not None:
             layer.data = data
             for key in ("contrast_limits", "edge_color", "edge_width", "size", "border_color"):

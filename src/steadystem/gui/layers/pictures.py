@@ -7,15 +7,16 @@ from typing import Any
 
 import dask.array
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
-from steadystem.correct.images import corrected_frame, model_frame, model_image, residual_frame
+from steadystem.correct.images import corrected_stack, model_frame, model_image, residual_frame
 from steadystem.gui.layers.sources import grey_limits
 from steadystem.gui.session.state import Session
 from steadystem.model.motion import Motion
 from steadystem.plots.wheel import field_scale, field_to_rgb, shown_field
 
 FRAMES, AVERAGE, WHEEL = "Frames", "Corrected average", "Colour wheel"
-CHANNEL = "Other channel"
+CHANNEL, ENERGY_MAP, SMOOTH_MAP = "Other channel", "Energy map", "Energy map, smoothed"
 _NAN = np.float32("nan")
 Built = tuple[Any, dict[str, Any]]  # a layer's data and style
 
@@ -29,6 +30,7 @@ class Picture:
     source : the part of the session that it shows; while that is None, there is no picture
     as_recorded : whether its pixels are a frame's, and not the corrected sample's
     of_field : whether it depends on the options for showing displacements
+    needs_kernels : whether drawing it runs compiled code, which must not compile in the window
     quantity : what its colours stand for, as the title of its key
     length_axis : if its values are pixels along y (0) or x (1), which, for the px/pm switch
     """
@@ -39,6 +41,7 @@ class Picture:
     as_recorded: bool = False
     of_field: bool = False
     needs_frames: bool = False
+    needs_kernels: bool = False
     quantity: str = "intensity"
     length_axis: int | None = None
 
@@ -48,7 +51,7 @@ class Picture:
         if source is None or (self.needs_frames and session.frames_missing):
             return None
         options = session.options
-        source = source[0] if isinstance(source, tuple) else source.estimate
+        source = (source[0], id(source[1])) if isinstance(source, tuple) else source.estimate
         return (source, options.remove_shift, options.field_scale) if self.of_field else (source,)
 
 
@@ -145,10 +148,19 @@ def _residuals(session: Any) -> Built:
 
 def _corrected(session: Any) -> Built:
     series, estimate = session.series, session.result.estimate
-    stack = _stack(
-        estimate.motion, lambda k: corrected_frame(series, estimate, k), np.float64("nan")
-    )
-    return stack, {"contrast_limits": grey_limits(series.frame(estimate.motion.used[0]))}
+    limits = grey_limits(series.frame(estimate.motion.used[0]))
+    return corrected_stack(series, estimate.motion), {"contrast_limits": limits}
+
+
+def _smooth_map(session: Any) -> Built:
+    image, width = session.energy_map[1], session.result.atom_width / 2
+    seen = np.isfinite(image)
+    sums, weights = (gaussian_filter(part, width) for part in (np.nan_to_num(image), 1.0 * seen))
+    return _as_it_is(sums / np.where(seen, weights, np.nan))
+
+
+def _as_it_is(image: np.ndarray) -> Built:
+    return image, {"contrast_limits": grey_limits(image)}
 
 
 PICTURES = {
@@ -167,6 +179,7 @@ PICTURES = {
         "The detected columns drawn as Gaussians, before any refinement.",
         "detection",
         _model("detection"),
+        needs_kernels=True,
     ),
     WHEEL: Picture(
         "Each pixel's displacement: the hue is its direction, the strength of colour its length.",
@@ -197,11 +210,13 @@ PICTURES = {
         "The fitted columns and background, without noise or distortion.",
         "result",
         _model("result"),
+        needs_kernels=True,
     ),
     "Model per frame": Picture(
         "The model warped to each frame. It should look like the frame without its noise.",
         "result",
         _warped,
+        needs_kernels=True,
         as_recorded=True,
     ),
     "Residuals": Picture(
@@ -209,6 +224,7 @@ PICTURES = {
         "A good fit leaves plain noise.",
         "result",
         _residuals,
+        needs_kernels=True,
         quantity="residual / noise",
         as_recorded=True,
         needs_frames=True,
@@ -224,11 +240,24 @@ PICTURES = {
         "Each frame with its pixels moved to where they were really taken.",
         "result",
         _corrected,
+        needs_kernels=True,
         needs_frames=True,
     ),
     CHANNEL: Picture(
         "Another detector's frames, corrected with the fitted displacements and averaged.",
         "channel",
-        lambda s: (s.channel[1], {"contrast_limits": grey_limits(s.channel[1])}),
+        lambda s: _as_it_is(s.channel[1]),
+    ),
+    ENERGY_MAP: Picture(
+        "The spectra summed over the chosen energies, corrected and averaged.",
+        "energy_map",
+        lambda s: _as_it_is(s.energy_map[1]),
+        quantity="counts per frame",
+    ),
+    SMOOTH_MAP: Picture(
+        "That map blurred over half a column width σ, which brings out sparse counts.",
+        "energy_map",
+        _smooth_map,
+        quantity="counts per frame",
     ),
 }

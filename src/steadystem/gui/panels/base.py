@@ -20,6 +20,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from steadystem.errors import InputError
 from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.layers.pictures import AVERAGE, PICTURES
 from steadystem.gui.panels.controls import Choice, Note, make_checkable
@@ -219,7 +220,13 @@ class Panel(QWidget):
         return box
 
     def picture_choice(self) -> QComboBox:
-        box = self.choice("The picture under the atoms.", lambda n: self.workspace.display.show(n))
+        def show(name: str) -> None:
+            needs_kernels = name in PICTURES and PICTURES[name].needs_kernels
+            if needs_kernels and self.workspace.compiler.running:
+                raise InputError(f"{name} can be shown once the preparation is done.")
+            self.workspace.display.show(name)
+
+        box = self.choice("The picture under the atoms.", show)
 
         def follow() -> None:
             names = self.workspace.display.pictures

@@ -66,6 +66,18 @@ def make_checkable(button: QPushButton) -> QPushButton:
     return button
 
 
+class Page(QWidget):
+    """What one tab of a tab widget shows. Add more to ``column``."""
+
+    def __init__(self, *widgets: QWidget) -> None:
+        super().__init__()
+        self.column = QVBoxLayout(self)
+        self.column.setContentsMargins(2, 2, 2, 2)
+        self.column.setSpacing(3)
+        for widget in widgets:
+            self.column.addWidget(widget)
+
+
 class Fold(QWidget):
     """Controls that are folded away until their title is clicked. Add them to ``column``."""
 

@@ -1,30 +1,27 @@
 """Step 5: judge the displacement fields, the model and the residuals by eye."""
 
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from qtpy.QtWidgets import QLabel, QLineEdit, QTabWidget, QVBoxLayout, QWidget
 
-from steadystem import io, pipeline
 from steadystem.errors import InputError
-from steadystem.gui.control import actions, dialogs
 from steadystem.gui.layers.atoms import ATOMS
 from steadystem.gui.layers.marks import ARROWS, LINE, arrow_magnification
 from steadystem.gui.layers.pictures import (
-    CHANNEL,
     FRAMES,
     PICTURES,
     WHEEL,
     fitted_field,
     wheel_scale,
 )
-from steadystem.gui.layers.sources import session_of
 from steadystem.gui.panels.base import Panel, tooltip
-from steadystem.gui.panels.controls import Fold, Note, parse_number
+from steadystem.gui.panels.channels import ChannelPage
+from steadystem.gui.panels.controls import Note, Page, parse_number
 from steadystem.gui.panels.key import MapKey
 from steadystem.gui.panels.plot import Plot
+from steadystem.gui.panels.spectra import SpectraPage
 from steadystem.gui.session.viewpoint import Viewpoint
 from steadystem.measurement.spectrum import motion_spectrum
 from steadystem.plots.motion import draw_row, draw_spectrum
@@ -63,7 +60,7 @@ class InspectPanel(Panel):
         self.scale = QLineEdit()
         self.scale.setToolTip(tooltip("The displacement at which colours are strongest."))
         self.scale.editingFinished.connect(partial(self.act, self._rescale))
-        self.readout = Note(_HOVER)
+        self.readout, self._pointed_at = Note(_HOVER), None
         self.readout.setMinimumHeight(3 * self.fontMetrics().lineSpacing())
         workspace.pointer.hovered.connect(self._read_out)
         workspace.pointer.clicked.connect(self._clicked)
@@ -89,17 +86,16 @@ class InspectPanel(Panel):
             150,
         )
         self.tabs = QTabWidget()
-        for plot, name in ((self.row, "Scan line"), (self.spectrum, "Spectrum")):
-            page = QWidget()
-            QVBoxLayout(page).addWidget(plot)
-            page.layout().setContentsMargins(2, 2, 2, 0)  # type: ignore[union-attr]
-            self.tabs.addTab(page, name)
+        self.other, self.spectra = ChannelPage(self), SpectraPage(self)
+        self.tabs.addTab(Page(self.row), "Scan line")
+        self.tabs.addTab(Page(self.spectrum), "Vibration")
+        self.tabs.addTab(self.other, "Channel")
+        self.tabs.addTab(self.spectra, "EDS, EELS")
         self.column.addWidget(self.stale)
         self.add("Show", self.picture)
         self.column.addWidget(self.about)
         self.add(self.key, side)
         self.column.addWidget(self.tabs)
-        self._build_channel()
 
     def arrive(self) -> None:
         display = self.workspace.display
@@ -109,6 +105,9 @@ class InspectPanel(Panel):
         display.atoms.show(False)  # their colours would be read as the wheel's
         display.show(WHEEL)
         display.look_at_all()
+
+    def leave(self) -> None:
+        self.workspace.display.set_mark(LINE, False)
 
     def refresh(self) -> None:
         session, display = self.session, self.workspace.display
@@ -136,53 +135,9 @@ class InspectPanel(Panel):
 
         self.row.plot((*key, line, unit), row, 150)
         self.spectrum.plot((motion, unit), spectrum)
-        others = [(f"Detector {n}", n) for n in session.series.detectors]
-        others = [item for item in others if item[1] != session.series.detector]
-        others += [(f"Layer {layer.name}", layer.name) for layer in self._like_the_series()]
-        others.append(("A file…", None))
-        chosen = self.channel.currentData()
-        self.channel.offer(others, chosen if chosen in dict(others).values() else others[0][1])
-
-    def _build_channel(self) -> None:
-        tip = "Correct another detector's frames of the same scan with these displacements."
-        self.other = Fold("Another channel", tip)
-        self.channel = self.choice("The frames that were recorded at the same time.", bool)
-        self.correct = self.button("Correct and average", tip, self._correct_channel)
-        self.add(self.channel, self.correct, to=self.other.column)
-        self.column.addWidget(self.other)
-
-    def _like_the_series(self) -> list[Any]:
-        source = self.workspace.display.layers.source
-        return [
-            layer
-            for layer in self.workspace.shelf.listed
-            if layer is not source and tuple(layer.data.shape) == tuple(source.data.shape)
-        ]
-
-    def _correct_channel(self) -> None:
-        session, name = self.session, self.channel.currentData()
-        if name is None:
-            paths = dialogs.open_paths(
-                self, "Other channel", self.workspace.folder, actions.SERIES_FILES
-            )
-            if not paths:
-                return
-            read = partial(io.read_series, io.natural_order(paths))
-        elif self.channel.currentText().startswith("Detector"):
-            read = partial(io.read_series, session.series.sources, detector=name)
-        else:
-            read = partial(replace, session_of(self.workspace.viewer.layers[name]).series)
-
-        def correct(_: Any) -> tuple[str, np.ndarray]:
-            series = read()
-            return name or series.name, pipeline.apply_fields(session.result, series)
-
-        def done(channel: tuple[str, np.ndarray]) -> None:
-            session.channel = channel
-            self.workspace.display.show(CHANNEL)
-            self.workspace.say(f"Corrected {channel[0]}. Export it under Save.")
-
-        self.workspace.run("Correcting the other channel", correct, done)
+        self._read_out(self._pointed_at)
+        self.other.refresh()
+        self.spectra.refresh()
 
     def _show_arrows(self, wanted: bool) -> None:
         if wanted:
@@ -206,8 +161,9 @@ class InspectPanel(Panel):
         y, x = np.round(point).astype(int).tolist()
         return (y, x) if 0 <= y < motion.shape[0] and 0 <= x < motion.shape[1] else None
 
-    def _read_out(self, point: np.ndarray) -> None:
-        if (pixel := self._frame_pixel(point)) is None:
+    def _read_out(self, point: Any) -> None:
+        self._pointed_at = point
+        if point is None or (pixel := self._frame_pixel(point)) is None:
             self.readout.say(_HOVER)
             return
         session, frame = self.session, self.workspace.display.frame

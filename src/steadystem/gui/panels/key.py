@@ -11,7 +11,7 @@ from steadystem.gui.panels.plot import Plot
 from steadystem.plots.keys import draw_colour_bar
 from steadystem.plots.motion import draw_wheel
 
-_WHEEL_HEIGHT, _BAR_HEIGHT = 150, 70
+_WHEEL_HEIGHT, _BAR_HEIGHT = 150, 76
 
 
 class MapKey(Plot):
@@ -45,6 +45,8 @@ class MapKey(Plot):
 
     def _plot_bar(self, layer: Any, picture: Any) -> None:
         label, factor = picture.quantity if picture else "intensity", 1.0
+        if picture and picture.source == "energy_map":
+            label += f"\n{self._workspace.session.energy_map[0]}"
         if picture and picture.length_axis is not None:
             unit = self._workspace.session.unit
             label, factor = f"{label} ({unit.name})", unit.per_pixel[picture.length_axis]

@@ -78,6 +78,12 @@ class SavePanel(Panel):
         self.add(self.copy)
         self.add(self.save_settings, self.load_settings)
 
+    def arrive(self) -> None:
+        """Offer to export the picture that the user was looking at."""
+        if (index := self.image.findData(self.workspace.display.picture)) >= 0:
+            self.image.setCurrentIndex(index)
+        super().arrive()
+
     def refresh(self) -> None:
         names = [name for name in self.workspace.display.pictures if name != FRAMES]
         chosen = self.image.currentData()

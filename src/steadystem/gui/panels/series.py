@@ -170,8 +170,7 @@ class SeriesPanel(Panel):
         if name != session.series.detector:
             read = partial(io.read_series, session.series.sources, detector=name)
             size = session.series.pixel_size_nm
-            self.workspace.run(
-                "Opening",
+            self.workspace.read(
                 lambda _: Session(read(pixel_size_nm=size), session.settings),
                 self.workspace.open,
             )

@@ -1,14 +1,18 @@
 """The strip under a panel: autosaved work, messages, progress, the verdict, and px or pm."""
 
+import time
 from typing import Any
 
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
 from steadystem.checks.wording import faults
 from steadystem.errors import InputError
 from steadystem.gui.control import actions
+from steadystem.gui.control.jobs import WAITING
 from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.panels.controls import LEVELS, Note, make_checkable
+from steadystem.gui.session.remaining import Remaining
 from steadystem.model.finding import verdict_of
 
 _COMPILING = (
@@ -43,6 +47,8 @@ class StatusBar(QWidget):
             layout.addWidget(part)
         layout.addWidget(self._running)
         layout.addWidget(self._summary)
+        self._clock = QTimer(self)
+        self._clock.timeout.connect(self._tell_stage)
         workspace.changed.connect(self._refresh)
         workspace.runner.changed.connect(self._reset)
         workspace.runner.progressed.connect(self._advance)
@@ -88,14 +94,24 @@ class StatusBar(QWidget):
     def _reset(self) -> None:
         self.progress.setRange(0, 0)
         self.cancel.setEnabled(True)
-        self.stage.say(f"{self._workspace.runner.name}…" if self._workspace.busy else "")
+        self._stage, self._remaining = self._workspace.runner.name, Remaining(time.monotonic())
+        self._clock.start(1000) if self._workspace.busy else self._clock.stop()
+        self._tell_stage()
         self._refresh()
 
     def _advance(self, states: list) -> None:
         self.progress.setRange(0, 100)
         self.progress.setValue(round(100 * states[-1].fraction))
+        self._stage = states[-1].stage
+        if self._stage == WAITING:
+            self._remaining = Remaining(time.monotonic())
+        self._remaining.note(states[-1].fraction, time.monotonic())
+        self._tell_stage()
+
+    def _tell_stage(self) -> None:
         if self.cancel.isEnabled():
-            self.stage.say(f"{states[-1].stage}…")
+            left = self._remaining.text(time.monotonic())
+            self.stage.say(self._stage and f"{self._stage}… {left}".strip())
 
     def _cancel(self) -> None:
         self._workspace.runner.cancel()

@@ -51,7 +51,7 @@ class Autosave:
             _delete(self._path)
             return
         work = replace(to_work(session), series=None)
-        whole = [session.basis, session.result, session.study, session.channel]
+        whole = [session.basis, session.result, session.study, session.channel, session.energy_map]
         edits = [session.edits, session.settings, session.series, session.saved]
         if not self._is_written(_WHOLE, whole):
             self._written.pop(_EDITS, None)

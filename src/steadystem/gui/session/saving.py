@@ -26,6 +26,7 @@ def to_work(session: Session) -> io.Work:
         "options": asdict(session.options),
         "energies": list(session.energies),
         "channel": session.channel,
+        "energy_map": session.energy_map,
     }
     if session.edits:
         extras["edits"] = session.edits.record()
@@ -53,6 +54,7 @@ def from_work(work: io.Work) -> Session:
         by_hand=extras.get("by_hand", True),
         energies=list(frozen(extras.get("energies", []))),
         channel=frozen(extras.get("channel")),
+        energy_map=frozen(extras.get("energy_map")),
         options=Options(**_known(Options, extras.get("options", {}))),
     )
     if "edits" in extras:

@@ -13,6 +13,7 @@ from steadystem.detect import snap
 from steadystem.errors import InputError
 from steadystem.gui.session.edits import AtomList, History, doubts
 from steadystem.gui.session.options import Options
+from steadystem.gui.session.spectra import OpenSpectra
 from steadystem.measurement.groups import Study
 from steadystem.measurement.precision import Precision, precision
 from steadystem.model.atoms import Atoms
@@ -38,6 +39,8 @@ class Session:
     basis : the detection or the result, whichever is newer. The atoms are in its coordinates.
     by_hand : whether the result's atoms are other than those that a detection would give
     channel : another detector's name and corrected average, for this result
+    spectra : a spectrum image of the same scans, once the user has opened one
+    energy_map : a range of its energies in words, and their corrected map, for this result
     suggested : atoms that the residual suggests and the user has not yet answered for
     place : the point of the sample that a finding was last shown at
     identity : names the autosave
@@ -58,6 +61,8 @@ class Session:
     suggested: Atoms | None = None
     place: tuple[float, float] | None = None
     channel: tuple[str, np.ndarray] | None = None
+    spectra: OpenSpectra | None = None
+    energy_map: tuple[str, np.ndarray] | None = None
     study: Study | None = None
     options: Options = field(default_factory=Options)
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -220,7 +225,7 @@ class Session:
         as_detected = self.detection and not (self.stale_detection or before.hand_edits)
         self.by_hand = not as_detected or any(result.atoms.status != "ok")  # `fit` drops those
         self.result = self.basis = result
-        self.suggested = self.place = self.channel = self.study = None
+        self.suggested = self.place = self.channel = self.energy_map = self.study = None
         if self.options.kind not in result.atoms.kinds:
             self.options.kind = None
         return before.atoms[~np.isin(before.atoms.ids, result.atoms.ids)]
