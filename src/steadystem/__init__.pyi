@@ -18,6 +18,7 @@ from steadystem.model.series import Series
 from steadystem.model.settings import Settings
 from steadystem.pipeline import apply_fields, fit
 from steadystem.pipeline.applying import corrected_series, write_corrected
+from steadystem.pipeline.histories import in_frames, track
 from steadystem.simulation.physical import simulate_specimen
 from steadystem.simulation.presets import simulate
 
@@ -34,6 +35,7 @@ __all__ = [
     "apply_fields",
     "corrected_series",
     "fit",
+    "in_frames",
     "load",
     "measure",
     "precision",
@@ -44,6 +46,7 @@ __all__ = [
     "save",
     "simulate",
     "simulate_specimen",
+    "track",
     "write_corrected",
     "write_measures",
     "write_outputs",

@@ -24,7 +24,7 @@ LAYERS = [
     "simulation",
     "align detect",
     "refine",
-    "correct",
+    "correct changes",
     "checks measurement",
     "plots",
     "io",

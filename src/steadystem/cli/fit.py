@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
     series = options.series_from(args, args.inputs)
     atoms = None if args.atoms is None else io.read_atoms(args.atoms, series)
     channels = _channels(args, series)
-    names = [*io.OUTPUTS, *channels]
+    names = [*io.OUTPUTS, *[io.TRACKS] * settings.tracks, *channels]
     sources = [source for each in (series, *channels.values()) for source in each.sources]
     sources += [path for path in (args.atoms, args.settings) if path]
     io.protect_inputs([folder / name for name in names], sources)

@@ -2,7 +2,7 @@
 
 from steadystem.io.atom_lists import read_atoms, write_atoms
 from steadystem.io.checkpoint import Checkpoint
-from steadystem.io.outputs import OUTPUTS, check_output_folder, summary, write_outputs
+from steadystem.io.outputs import OUTPUTS, TRACKS, check_output_folder, summary, write_outputs
 from steadystem.io.reader import read_series
 from steadystem.io.safety import atomic, atomic_together, protect_inputs
 from steadystem.io.settings_files import given_settings, read_settings, write_settings
@@ -15,6 +15,7 @@ __all__ = [
     "OTHER_SUFFIXES",
     "OUTPUTS",
     "SUFFIXES",
+    "TRACKS",
     "Checkpoint",
     "Work",
     "atomic",

@@ -19,6 +19,7 @@ from steadystem.io.atom_lists import write_atoms
 from steadystem.io.safety import PathLike, atomic_together, check_replaceable, protect_inputs
 from steadystem.io.settings_files import given_settings
 from steadystem.io.tiff_writing import write_tiff
+from steadystem.io.tracks import remove_tracks, write_tracks
 from steadystem.io.work import save_result
 from steadystem.model.result import Result
 from steadystem.model.series import Series
@@ -26,6 +27,7 @@ from steadystem.writable import try_writing
 
 # summary.json takes its place last, so a folder that has it is complete.
 OUTPUTS = ("atoms.csv", "corrected.tif", "report.png", "result.h5", "summary.json")
+TRACKS = "tracks.csv"
 
 
 def check_output_folder(
@@ -77,7 +79,7 @@ def write_outputs(
 ) -> None:
     """Write atoms.csv, corrected.tif, report.png, result.h5 and summary.json into ``folder``.
 
-    Nothing is replaced until all are written.
+    A result with tracks adds tracks.csv. Nothing is replaced until all are written.
 
     Parameters
     ----------
@@ -97,13 +99,15 @@ def write_outputs(
     from steadystem.plots.report import report_figure  # Matplotlib is slow to import
 
     images = {**(images or {}), "corrected.tif": result.corrected}
-    names = list(dict.fromkeys([*images, *OUTPUTS]))
+    names = list(dict.fromkeys([*images, *[TRACKS] * (result.tracks is not None), *OUTPUTS]))
     check_output_folder(folder, overwrite, names)
     targets = [Path(folder).expanduser() / name for name in names]
     protect_inputs(targets, series.sources)
     with atomic_together(targets) as paths:
         drafts = dict(zip(names, paths, strict=True))
         write_atoms(drafts["atoms.csv"], result.atoms, result.pixel_size_nm)
+        if result.tracks is not None:
+            write_tracks(drafts[TRACKS], result.tracks, result.pixel_size_nm)
         for name, image in images.items():
             write_tiff(drafts[name], image, result.pixel_size_nm)
         with warnings.catch_warnings():
@@ -114,6 +118,8 @@ def write_outputs(
         save_result(drafts["result.h5"], series, result)
         text = json.dumps(summary(series, result), indent=2, allow_nan=False)
         drafts["summary.json"].write_text(text + "\n", encoding="utf-8")
+    if overwrite and result.tracks is None:
+        remove_tracks(Path(folder).expanduser() / TRACKS)
 
 
 def summary(series: Series, result: Result) -> dict[str, Any]:
@@ -154,6 +160,8 @@ def summary(series: Series, result: Result) -> dict[str, Any]:
                 {name: getattr(finding, name) for name in ("text", "level", "place", "frames")}
                 for finding in result.findings
             ],
+            "changes": [asdict(change) for change in result.changes],
+            "frames_before_change": result.frames_before_change,
         }
     )
 

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from steadystem.model.atoms import Atoms
+from steadystem.model.changes import Change, Tracks
 from steadystem.model.density import Density
 from steadystem.model.finding import Finding
 from steadystem.model.motion import Motion, MotionStrengths
@@ -24,8 +25,8 @@ from steadystem.model.settings import Settings
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        Atoms, Density, Detection, Estimate, Finding, Motion, MotionStrengths, Noise, Result,
-        ScanPath, Settings,
+        Atoms, Change, Density, Detection, Estimate, Finding, Motion, MotionStrengths, Noise, Result,
+        ScanPath, Settings, Tracks,
     )
 }  # fmt: skip
 _TYPE = ".type"

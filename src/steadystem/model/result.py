@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
+from steadystem.model.changes import Change, Tracks
 from steadystem.model.density import Density
 from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding, verdict_of
 from steadystem.model.motion import Motion, MotionStrengths
@@ -105,6 +106,8 @@ class Result:
     converged, reason : whether the fit came to rest, and why it ended, in words
     verdict : "fine", "check" or "do not use"
     warnings : the faults behind the verdict, each with what to try, and then the standing notes
+    changes : the columns that vanished, appeared, changed their height or moved, by frame
+    tracks : each column in each frame, if the setting ``tracks`` asked for them
     settings : as given
     pixel_size_nm : (y, x), or None if unknown
     seconds : aligning, detecting, refining and error bars
@@ -130,11 +133,19 @@ class Result:
     stage_seconds: dict[str, float]
     # the warnings, each with its level, place and remedy
     findings: tuple[Finding, ...] = ()
+    changes: tuple[Change, ...] = ()
+    tracks: Tracks | None = None
 
     @property
     def verdict(self) -> str:
         """Whether the numbers can be used: "fine", "check" or "do not use"."""
         return verdict_of(self.findings)
+
+    @property
+    def frames_before_change(self) -> tuple[int, ...]:
+        """The fitted frames up to the first change; all of them for a still specimen."""
+        first = min((change.frame for change in self.changes), default=np.inf)
+        return tuple(k for k in self.estimate.motion.used.tolist() if k < first)
 
     def with_findings(self, findings: Iterable[Finding]) -> "Result":
         """The same fit with these findings instead, the gravest first."""

@@ -133,6 +133,12 @@ class Settings:
         100, "Most steps", "A stage of the fit gives up after this many steps.",
         "refine", integer=True, limits=(1, 10**5),
     )  # fmt: skip
+    tracks: bool = _setting(
+        False,
+        "Tracks",
+        "Also measure each column's height and position in each frame.",
+        "refine",
+    )
     threads: int | None = _setting(
         None, "Threads", "Processor cores to use. All of them if not set.",
         "refine", integer=True, limits=(1, 1024),

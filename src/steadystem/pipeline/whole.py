@@ -25,10 +25,10 @@ from steadystem.model.screening import usable_frames
 from steadystem.model.series import Series, check_same_scans
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
+from steadystem.pipeline.changing import refine_changing
 from steadystem.pipeline.compiling import compiling_stage, is_compiled, warm_up
 from steadystem.pipeline.detection import detect, require_atoms, rough_width
 from steadystem.pipeline.duplicates import merge_duplicates
-from steadystem.pipeline.refinement import refine
 
 T = TypeVar("T")
 
@@ -116,7 +116,7 @@ def fit_steps(
         frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.4)
         if atoms is None:
             require_atoms(detection, series.name, settings)
-            work = refine(frames, settings, detection, detection.atoms, workers, prune=True)
+            work = refine_changing(frames, settings, detection, detection.atoms, workers, True)
         else:
             work = _refine_given(frames, settings, _with_a_column(detection), atoms, workers)
         return (yield from _completing(_part(work, 0.4, 1), detection, aligning))
@@ -230,7 +230,8 @@ def _refine_given(
     def as_given(state: Progress) -> Progress:
         return state if state.positions is None else replace(state, positions=state.positions[rows])
 
-    result = yield from mapped(refine(frames, settings, start, merged, workers, prune), as_given)
+    work = refine_changing(frames, settings, start, merged, workers, prune)
+    result = yield from mapped(work, as_given)
     return result.with_findings((*notes, *result.findings))
 
 

@@ -1,0 +1,178 @@
+"""Each column's height and position in each frame, with the motion held fixed.
+
+A frame's residual is fitted by changes of its columns and by a smooth background. The fit is linear
+about the series' own, so the errors are normal at any dose. Only columns that clearly differ are
+followed by further Gauss-Newton steps.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.ndimage import map_coordinates
+from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
+
+from steadystem.model.changes import Tracks
+from steadystem.model.frames import Frames
+from steadystem.model.result import Estimate
+from steadystem.model.scan import pixel_grid
+from steadystem.numerics.parallel import Workers
+
+_REACH = 4.0  # widths around a column whose pixels are fitted
+_TABLE_STEPS = 10  # per width, in the table of a column's shape
+_NODE_SPACING = 12.0  # widths between the nodes of a frame's own background
+_STRAY = 1.0  # widths: the prior on a shift, and so the error bar of a column that is gone
+_CLEAR = 4.0  # standard deviations from which a column is followed beyond the linear fit
+_MOST_STEPS = 6
+_LONGEST_STEP = 0.7  # widths, beyond which a column's slope says little
+_NEIGHBOURS = 3  # whose uncertainty is part of a column's error bar
+_SEEN = 0.5  # share of its core that a frame must hold
+_RIDGE = 1e-6  # in the units of `Frames`: holds unknowns that no pixel bears on
+# The lines across a column count as this many independent ones per width.
+_LINES_PER_WIDTH = 2 * math.sqrt(math.pi)
+
+
+def follow(
+    frames: Frames, estimate: Estimate, rows: np.ndarray, gains: np.ndarray, workers: Workers
+) -> Tracks:
+    """The tracks of these rows of the density. ``gains`` holds the brightness of each used frame.
+
+    Their ids are the rows, and their error bars leave out what all frames share.
+    """
+    estimate = estimate.rescaled(1 / frames.scale, -frames.level / frames.scale)
+    shape = _shape_table(estimate)
+
+    def job(k: int) -> np.ndarray:
+        return _FrameFit(frames, frames.used[k], gains[k], estimate, rows, shape).solve()
+
+    both = np.full((2, len(estimate.motion.angles), len(rows), 3), np.nan)
+    both[:, frames.used] = np.stack(workers.map(job, len(frames)), 1)
+    both[..., 2] *= frames.scale
+    values, errors = both
+    shared = np.zeros((len(rows), 2))
+    return Tracks(rows, values[..., :2], values[..., 2], errors[..., :2], errors[..., 2], shared)
+
+
+def _shape_table(estimate: Estimate) -> np.ndarray:
+    """(3, n, n) a column of unit height and width: its slopes by its y and x, and itself."""
+    count = round(_REACH * _TABLE_STEPS)
+    points = (pixel_grid((2 * count + 1,) * 2) - count) / _TABLE_STEPS
+    one = np.ones(1)
+    unit = replace(estimate.density, positions=np.zeros((1, 2)), heights=one, widths=one)
+    column = unit.at(points) - unit.background_at(points)
+    return np.array([*np.gradient(-column, 1 / _TABLE_STEPS), column])
+
+
+class _FrameFit:
+    """The (y, x, height) of some columns in one frame."""
+
+    def __init__(
+        self,
+        frames: Frames,
+        number: int,
+        gain: float,
+        estimate: Estimate,
+        rows: np.ndarray,
+        shape: np.ndarray,
+    ) -> None:
+        self.estimate, self.number, self.rows, self.shape = estimate, number, rows, shape
+        density, motion = estimate.density, estimate.motion
+        self.start = np.column_stack([density.positions[rows], density.heights[rows]])
+        self.widths, self.gain = density.widths[rows], gain
+        values = frames.window(number, motion)
+        points = motion.sample_positions(number)[motion.window(number)][np.isfinite(values)]
+        # Each entry pairs a column with a pixel near it.
+        centres, reach = KDTree(self.start[:, :2]), _REACH * np.median(self.widths)
+        tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+        pairs = centres.sparse_distance_matrix(tree, reach, output_type="ndarray")
+        near = np.bincount(pairs["j"], minlength=len(points)) > 0
+        self.columns, self.pixels = pairs["i"], np.cumsum(near)[pairs["j"]] - 1
+        self.points, self.values = points[near], values[np.isfinite(values)][near] / gain
+        core = np.exp(-((pairs["v"] / self.widths[self.columns]) ** 2))
+        coverage = np.bincount(self.columns, core, len(rows)) / (math.pi * self.widths**2)
+        self.seen = coverage > _SEEN * np.isfinite(values).mean()
+        self.neighbours = centres.query(
+            centres.data, range(1, min(_NEIGHBOURS + 2, len(rows) + 1))
+        )[1]
+
+    def solve(self) -> np.ndarray:
+        """(2, N, 3) the values and their standard deviations; NaN for columns out of the frame."""
+        if not self.seen.any():
+            return np.full((2, *self.start.shape), np.nan)
+        background, around = self._background(), self.start.copy()
+        prior = np.full((len(around), 3), _RIDGE)
+        prior[:, :2] = (_STRAY * self.widths[:, None]) ** -2
+        ridge = sparse.diags_array(np.append(prior, np.full(background.shape[1], _RIDGE)))
+        for _ in range(_MOST_STEPS):
+            model = self._model(around)
+            noise = self.estimate.noise
+            sigma = noise.sigma(self.gain * model) * math.sqrt(noise.correlation) / self.gain
+            slopes = sparse.hstack([self._slopes(around), background], "csr")
+            slopes.data /= np.repeat(sigma, np.diff(slopes.indptr))
+            normal = sparse.csc_array(slopes.T @ slopes + ridge)
+            pull = slopes.T @ ((self.values - model) / sigma)
+            pull[: around.size] -= np.ravel(prior * (around - self.start))
+            step = splu(normal).solve(pull)[: around.size].reshape(-1, 3)
+            errors = np.sqrt(self._variances(normal))
+            values = around + step
+            clear = self.seen & (np.linalg.norm((values - self.start) / errors, axis=1) > _CLEAR)
+            far = np.abs(step[:, :2]).max(1) > self.widths / _TABLE_STEPS
+            far |= np.abs(step[:, 2]) > np.abs(around[:, 2]) / _CLEAR
+            if not np.any(clear & far & (np.abs(step) > errors).any(1)):
+                break
+            # A shift means nothing until the height is about right.
+            limit = _LONGEST_STEP * self.widths[:, None] * (values[:, 2:] > around[:, 2:] / 2)
+            growth = np.maximum(values[:, 2:] / np.maximum(around[:, 2:], _RIDGE), 1)
+            step[:, :2] = np.clip(step[:, :2] / growth, -limit, limit)
+            around[clear] += step[clear]
+        errors[:, :2] = np.sqrt(errors[:, :2] ** 2 + self._motion_variances())
+        return np.where(self.seen[:, None], [values, errors], np.nan)
+
+    def _model(self, columns: np.ndarray) -> np.ndarray:
+        density = self.estimate.density
+        positions, heights = density.positions.copy(), density.heights.copy()
+        positions[self.rows], heights[self.rows] = columns[:, :2], columns[:, 2]
+        return replace(density, positions=positions, heights=heights).at(self.points)
+
+    def _slopes(self, columns: np.ndarray) -> sparse.coo_array:
+        """(pixels, 3 N) the model's derivatives by each column's y, x and height."""
+        scale = _TABLE_STEPS / self.widths[self.columns, None]
+        offsets = (self.points[self.pixels] - columns[self.columns, :2]) * scale
+        places = offsets.T + self.shape.shape[1] // 2
+        values = np.array([map_coordinates(table, places, order=1) for table in self.shape])
+        values[:2] *= (np.maximum(columns[:, 2], 0) / self.widths)[self.columns]
+        entries = np.tile(self.pixels, 3), np.ravel(3 * self.columns + np.arange(3)[:, None])
+        return sparse.coo_array((values.ravel(), entries), (len(self.points), columns.size))
+
+    def _background(self) -> sparse.coo_array:
+        """(pixels, nodes) a bilinear grid."""
+        places = (self.points - self.points.min(0)) / (_NODE_SPACING * np.median(self.widths))
+        whole, (down, across) = places.astype(int), (places % 1).T
+        stride = whole[:, 1].max() + 2
+        nodes = whole @ [stride, 1] + np.array([[0], [1], [stride], [stride + 1]])
+        shares = np.array([[1 - down], [down]]) * [1 - across, across]
+        return sparse.coo_array(
+            (shares.ravel(), (np.tile(np.arange(len(places)), 4), nodes.ravel()))
+        )
+
+    def _variances(self, normal: sparse.csc_array) -> np.ndarray:
+        """(N, 3) of each column, from the block that it shares with its neighbours."""
+        unknowns = (3 * self.neighbours[..., None] + np.arange(3)).reshape(len(self.rows), -1)
+        one, other = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None])
+        blocks = np.asarray(normal[one.ravel(), other.ravel()]).reshape(one.shape)
+        return np.linalg.inv(blocks).diagonal(0, 1, 2)[:, :3]
+
+    def _motion_variances(self) -> np.ndarray:
+        """(N, 2) what the uncertain motion of the lines across each column adds to its position."""
+        motion = self.estimate.motion
+        if motion.covariance is None:
+            return np.zeros((len(self.rows), 2))
+        pixels = (
+            motion.frame_positions(self.number, self.start[:, :2]) - motion.origins[self.number]
+        )
+        index = map_coordinates(motion.knot_index, pixels.T, order=0, mode="nearest")
+        lines = motion.covariance[self.number, index.astype(int)][:, [[0, 1], [1, 2]]]
+        turn = motion.pose(self.number)[:, :2]
+        return (turn @ lines @ turn.T).diagonal(0, 1, 2) / (_LINES_PER_WIDTH * self.widths[:, None])
