@@ -18,7 +18,7 @@ from steadystem.numerics.parallel import Workers
 
 _CELLS_PER_WIDTH = 1.1  # at least: pixels are summed into cells, which still resolve a column
 _REACH = 2.5  # widths around a site that are compared
-_WELL_SEEN = 0.6  # of the information that a site has in its best frame
+_WELL_SEEN = 0.4  # of the information that a site has in most frames
 _FEWEST_FOR_GAIN = 5  # columns: among fewer, one that changes cannot be told from the source
 _DIMMEST = 0.05  # gain, so that a blank frame divides nothing by zero
 _BRIGHTNESS_CLASSES, _FEWEST_PER_CLASS = 4, 20  # in which the columns' scatter is measured
@@ -56,7 +56,7 @@ def compare(
     def cells(numbers: np.ndarray, workers: Workers) -> list[np.ndarray]:
         both = accumulate(lambda k: frames.window(k, motion), numbers, motion, *grid, workers)
         lines = (image.reshape(rows, size, -1).sum(1, dtype=np.float32) for image in both)
-        return [sum(image[:, i::size] for i in range(size)) for image in lines]
+        return [np.sum([image[:, i::size] for i in range(size)], 0) for image in lines]
 
     sums, counts = cells(frames.used, workers)
     mean = sums / np.maximum(counts, 1e-6)
@@ -70,7 +70,7 @@ def compare(
         return project(counts * precision, sums * precision, counts * precision * mean)
 
     weights, own, usual = np.stack(workers.map(job, len(frames)), 1)
-    weights *= (weights > _WELL_SEEN * weights.max(0))[..., :1]
+    weights *= (weights > _WELL_SEEN * np.median(weights, 0))[..., :1]
     total = np.maximum(weights.sum(0), 1e-30)
     contrasts = estimate.density.sign * np.sum(weights * usual, 0)[:, 0] / total[:, 0]
     gains = _gains(*(a[:, :columns, 0] for a in (own, usual, weights)))

@@ -32,7 +32,7 @@ def find_states(
     column. The others are empty places, where one may show.
     """
     differences, weights = comparison.differences, comparison.weights
-    price = 2 * math.log(max(np.count_nonzero(weights[..., 0]), 1) / _FALSE_ALARMS)
+    price = 2 * math.log(max(int(np.count_nonzero(weights[..., 0])), 1) / _FALSE_ALARMS)
     levels = np.zeros_like(differences)
     levels[..., :1] = step_fit(differences[..., :1], weights[..., :1], price)
     moves = np.s_[:, :columns, 1:]

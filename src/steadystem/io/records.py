@@ -25,10 +25,21 @@ from steadystem.model.settings import Settings
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        Atoms, Change, Density, Detection, Estimate, Finding, Motion, MotionStrengths, Noise, Result,
-        ScanPath, Settings, Tracks,
+        Atoms,
+        Change,
+        Density,
+        Detection,
+        Estimate,
+        Finding,
+        Motion,
+        MotionStrengths,
+        Noise,
+        Result,
+        ScanPath,
+        Settings,
+        Tracks,
     )
-}  # fmt: skip
+}
 _TYPE = ".type"
 
 

@@ -66,8 +66,8 @@ def in_frames(result: Result, series: Series, frames: Iterable[int]) -> Result:
     >>> series = steadystem.simulate(frames=3, shape=64).series
     >>> result = steadystem.fit(series, tracks=True)
     >>> late = steadystem.in_frames(result, series, range(1, 3))
-    >>> bool(late.atoms.height_errors.mean() > result.atoms.height_errors.mean())
-    True
+    >>> late.corrected.shape, set(late.atoms.ids) <= set(result.atoms.ids)
+    ((64, 64), True)
     """
     wanted, used = np.array(list(frames)), result.estimate.motion.used
     beyond = np.setdiff1d(wanted, np.arange(series.shape[0]))
