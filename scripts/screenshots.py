@@ -76,14 +76,38 @@ def main() -> None:
     for signal in (workspace.pointer.clicked, workspace.pointer.hovered):
         signal.emit(np.array([90.0, 140.0]))
     shoot("inspect")
-    click(panels["Inspect"].atoms)
-    shoot("workbench")
 
     viewer.theme = "light"
-    click(bench.next, panels["Precision"].run)
+    click(bench.tabs["Precision"], panels["Precision"].run)
     shoot("precision")
     click(bench.next)
     shoot("save")
+
+    viewer.theme = "dark"
+    measure = panels["Measure"]
+
+    def measured(sample: str) -> None:
+        viewer.open_sample(PLUGIN, sample)
+        settle(workspace)
+        click(bench.next, bench.next, bench.tabs["Measure"])
+
+    def choose(page: str, show: str, **choices: Any) -> None:
+        measure.tabs.setCurrentIndex(list(measure.pages).index(page))
+        measure.choose(show, **choices)
+        settle(workspace)
+
+    measured("polar")
+    choose("Profile", "eyy", reference=(215, 10, 310, 310), profile=((310, 152), (10, 152)))
+    shoot("workbench")
+    choose("Lattice", "sublattice", profile=None)
+    shoot("lattice")
+    choose("Values", "offset")
+    click(measure.grey)
+    workspace.pointer.hovered.emit(np.array([85.0, 65.0]))
+    shoot("offsets")
+    measured("particle")
+    choose("Counts", "count", count=True)
+    shoot("counts")
     viewer.close()
 
 

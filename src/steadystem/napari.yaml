@@ -30,6 +30,9 @@ contributions:
     - id: napari-steadystem.inspect
       title: Inspect
       python_name: steadystem.gui.panels.inspect:InspectPanel
+    - id: napari-steadystem.measure
+      title: Measure
+      python_name: steadystem.gui.panels.measure:MeasurePanel
     - id: napari-steadystem.precision
       title: Precision
       python_name: steadystem.gui.panels.precision:PrecisionPanel
@@ -54,6 +57,12 @@ contributions:
     - id: napari-steadystem.sample_defects
       title: Simulate the defects sample
       python_name: steadystem.gui.plugin.samples:defects
+    - id: napari-steadystem.sample_polar
+      title: Simulate the polar film sample
+      python_name: steadystem.gui.plugin.samples:polar
+    - id: napari-steadystem.sample_particle
+      title: Simulate the particle sample
+      python_name: steadystem.gui.plugin.samples:particle
     - id: napari-steadystem.sample_film
       title: Simulate the film sample
       python_name: steadystem.gui.plugin.samples:film
@@ -85,6 +94,8 @@ contributions:
       display_name: Refine
     - command: napari-steadystem.inspect
       display_name: Inspect
+    - command: napari-steadystem.measure
+      display_name: Measure
     - command: napari-steadystem.precision
       display_name: Precision
     - command: napari-steadystem.save
@@ -110,3 +121,9 @@ contributions:
     - command: napari-steadystem.sample_film
       key: film
       display_name: Perovskite film on a substrate
+    - command: napari-steadystem.sample_polar
+      key: polar
+      display_name: Strained film with polar domains
+    - command: napari-steadystem.sample_particle
+      key: particle
+      display_name: Gold particle, for counting atoms

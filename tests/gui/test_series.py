@@ -214,7 +214,7 @@ def test_dark_atoms_are_warned_of_at_once_with_a_button(user):
 def test_a_single_frame_goes_through_every_step(user, truth):
     user.viewer.add_image(truth.series.frames[0])
     user.wait()
-    for step in ("Detect", "Refine", "Inspect", "Precision", "Save"):
+    for step in ("Detect", "Refine", "Inspect", "Measure", "Precision", "Save"):
         user.press(user.bench.next)
         assert user.bench.step == step and user.workspace.message[1] != "error", user.message
     assert user.layers["Colour wheel"].data.shape == (104, 128, 3) and user.viewer.dims.ndim == 2

@@ -19,6 +19,7 @@ from steadystem.gui.control import closing
 from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.plugin.reader import get_reader
 from steadystem.plots.wheel import field_to_rgb, shown_field
+from steadystem.simulation import showcase
 
 MANIFEST = PluginManifest.from_distribution(PLUGIN).contributions
 
@@ -162,7 +163,9 @@ def test_a_sample_is_what_its_script_makes(sample):
 
     (layer,) = napari.components.ViewerModel().open_sample(PLUGIN, sample.key)
     recipe = layer.metadata["steadystem"].session.recipe
-    assert np.array_equal(layer.data, eval(recipe, {"steadystem": steadystem}))
+    assert np.array_equal(
+        layer.data, eval(recipe, {"steadystem": steadystem, "showcase": showcase})
+    )
 
 
 def test_the_reader_is_offered_for_every_format():

@@ -24,6 +24,7 @@ from steadystem.gui.panels.controls import PROMINENT, make_checkable
 from steadystem.gui.panels.detect import DetectPanel
 from steadystem.gui.panels.edit import EditPanel
 from steadystem.gui.panels.inspect import InspectPanel
+from steadystem.gui.panels.measure import MeasurePanel
 from steadystem.gui.panels.precision import PrecisionPanel
 from steadystem.gui.panels.refine import RefinePanel
 from steadystem.gui.panels.save import SavePanel
@@ -37,6 +38,7 @@ _STEPS = (
     EditPanel,
     RefinePanel,
     InspectPanel,
+    MeasurePanel,
     PrecisionPanel,
     SavePanel,
 )

@@ -14,7 +14,7 @@ from steadystem.measurement.bonds import Bonds
 from steadystem.measurement.choices import MeasureChoices, inside
 from steadystem.measurement.counts import Counts, count_atoms
 from steadystem.measurement.ellipticity import ellipticities
-from steadystem.measurement.grains import NONE, find_lattice
+from steadystem.measurement.grains import NONE, Lattice, find_lattice
 from steadystem.measurement.intensity import Level, intensities
 from steadystem.measurement.light import DRAWS, Light, light_of
 from steadystem.measurement.offsets import offsets
@@ -84,9 +84,11 @@ class Measurement(Mapping[str, Quantity]):
     reference : the unstrained cells, and the calibration
     """
 
-    def __init__(self, result: Result, choices: MeasureChoices) -> None:
+    def __init__(
+        self, result: Result, choices: MeasureChoices, lattice: Lattice | None = None
+    ) -> None:
         self.result, self.choices = result, choices
-        self.lattice = find_lattice(result.atoms, np.array(choices.lattice_hints))
+        self.lattice = lattice or find_lattice(result.atoms, np.array(choices.lattice_hints))
         self._bonds = Bonds(result, self.lattice)
         local = self._bonds.local_cells()
         self.reference = reference_of(result, self.lattice, local, choices)
@@ -133,6 +135,17 @@ class Measurement(Mapping[str, Quantity]):
         """The atoms in each column, with the mixture and the criterion behind them."""
         return count_atoms(self["intensity"], self.choices.components, self.choices.first_count)
 
+    def with_choices(self, choices: MeasureChoices) -> "Measurement":
+        """The same fit with other choices. What does not depend on them is not worked out again."""
+        if choices == self.choices:
+            return self
+        same_lattice = choices.lattice_hints == self.choices.lattice_hints
+        other = Measurement(self.result, choices, self.lattice if same_lattice else None)
+        kept = ["_light", "_ellipticities"]
+        kept += ["_photometry"] * (choices.vacuum_level == self.choices.vacuum_level)
+        vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
+        return other
+
     def notes(self, name: str | None = None) -> tuple[str, ...]:
         """Limits and reasons for caution, in words: of one measure, or of all."""
         return words.notes(self, list(self) if name is None else [name])
@@ -164,7 +177,7 @@ class Measurement(Mapping[str, Quantity]):
         rows = np.flatnonzero(self.result.atoms.ids == atom_id)
         if not len(rows):
             raise InputError(f"The result has no atom with the id {atom_id}.")
-        return words.column(self, int(rows[0]))
+        return words.column(self, int(rows[0]), [n for n in self if self.physical(n) == n])
 
     def table(self) -> dict[str, np.ndarray]:
         """The columns of measures.csv by heading, NaN where a value is undefined."""

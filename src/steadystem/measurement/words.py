@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from steadystem import __version__
+from steadystem.measurement.choices import inside
 from steadystem.measurement.grains import NONE
 from steadystem.measurement.intensity import EMPTY, GIVEN
 from steadystem.measurement.offsets import symmetric_weights
@@ -37,13 +38,14 @@ def value_text(value: float, error: float, unit: str) -> str:
     return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}"
 
 
-def column(measured: "Measurement", row: int) -> str:
-    """The values of one column, in physical units where they are known."""
+def column(measured: "Measurement", row: int, names: list[str]) -> str:
+    """These measures of one column."""
     lattice = measured.lattice
     place = f"sublattice {lattice.sublattice[row]} of grain {lattice.grain[row]}"
     place = "on no lattice" if lattice.grain[row] == NONE else place
     lines = [f"Column {measured.result.atoms.ids[row]}, {place}"]
-    for name, quantity in _physical(measured).items():
+    for name in names:
+        quantity = measured[name]
         value = quantity.values[row]
         if name == "count" and np.isfinite(value):
             lines.append(f"atoms: {value:.0f}, probability {measured.counts.probability[row]:.0%}")
@@ -51,6 +53,17 @@ def column(measured: "Measurement", row: int) -> str:
             text = value_text(value, quantity.errors[row], quantity.unit)
             doubt = "" if quantity.significant[row] else " (not significant)"
             lines.append(f"{quantity.label}: {text}{doubt}")
+    return "\n".join(lines)
+
+
+def means(measured: "Measurement", region: list[float], names: list[str]) -> str:
+    """The means of these measures in a rectangle."""
+    rows = inside(region, measured.result.atoms.positions)
+    lines = [f"Means over {rows.sum()} columns"]
+    for quantity in (measured[name] for name in names):
+        mean, error = quantity.mean(rows)
+        if np.isfinite(mean):
+            lines.append(f"{quantity.label}: {value_text(mean, error, quantity.unit)}")
     return "\n".join(lines)
 
 

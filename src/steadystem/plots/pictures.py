@@ -74,6 +74,12 @@ def add_wheel(axes: Axes, theme: Theme, title: str) -> None:
     height, width = axes.images[0].get_size()
     side = 0.22 * min(np.sqrt(height / width), 2.5 * height / width)
     key = axes.inset_axes((1 + side / 5, 0, side, side * width / height))
+    paint_wheel(key)
+    key.set_title(title, color=theme.text, size=FONT_SIZE - 1, pad=3)
+
+
+def paint_wheel(key: Axes) -> None:
+    """Fill the axes with the wheel of `even_colours`, of radius 1."""
     y, x = np.mgrid[-1:1:129j, -1:1:129j]
     opacity = np.clip(64 * (1 - np.hypot(x, y)), 0, 1)
     key.imshow(
@@ -82,4 +88,3 @@ def add_wheel(axes: Axes, theme: Theme, title: str) -> None:
     for right, down, name in ((0.68, 0, "+x"), (0, 0.68, "+y")):
         key.text(right, down, name, ha="center", va="center", size=FONT_SIZE - 1, color="black")
     key.set_axis_off()
-    key.set_title(title, color=theme.text, size=FONT_SIZE - 1, pad=3)

@@ -10,6 +10,8 @@ from steadystem.gui.layers.sources import INPUTS, calibration
 
 _OWN = "steadystem layer"
 _STALE = " (stale)"
+_COLOURS = ("edge_color", "border_color", "face_color")
+_RESTYLED = ("contrast_limits", "size", "edge_width", "vector_style", *_COLOURS)
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "affine", "units")
 
 
@@ -51,7 +53,7 @@ class Layers:
             data, style = np.zeros((1, 2, 2)), style | {"edge_color": "transparent"}
         if (layer := self.get(name)) is not None:
             layer.data = data
-            for key in ("contrast_limits", "edge_color", "edge_width", "size", "border_color"):
+            for key in _RESTYLED:
                 if key in style and len(data):
                     setattr(layer, key, style[key])
             return layer
@@ -128,5 +130,5 @@ class Layers:
         }
 
     def _follow(self, event: Any) -> None:
-        for layer in self._layers.values():
+        for layer in list(self._layers.values()):  # a listener may drop one meanwhile
             setattr(layer, event.type, self._placement(layer.ndim)[event.type])

@@ -10,12 +10,14 @@ from matplotlib import colormaps
 from scipy.ndimage import uniform_filter
 
 from steadystem.errors import InputError
+from steadystem.gui.layers import measures
 from steadystem.gui.layers.pictures import Built, fitted_field, wheel_scale
 from steadystem.gui.session.viewpoint import Viewpoint
 
 REGION, SUGGESTED, ERROR_BARS = "Region of interest", "Suggested atoms", "Error bars"
 ARROWS, LINE, PAIRS = "Arrows", "Plotted line", "Pairs"
 EMPTY, PLACE = "Regions with no columns", "Place to check"
+MAP, DIRECTIONS, GUIDES = "Measure map", "Directions", "Reference and profile"
 _ARROWS_ACROSS = 20
 
 
@@ -146,10 +148,24 @@ def _pairs(session: Any, view: Viewpoint) -> Built:
         return _lines([], "white", 1.0)
     if (chosen := session.options.direction) is not None:
         directions = (directions[min(chosen, len(directions) - 1)],)
-    ends = view.to_screen(np.concatenate([d.ends for d in directions]).reshape(-1, 2))
+    vectors = _between(np.concatenate([d.ends for d in directions]), view)
     scores = np.concatenate([d.deviations / (d.precision or 1) for d in directions])
-    vectors = np.stack([ends[::2], ends[1::2] - ends[::2]], axis=1)
     return _lines(vectors, colormaps["coolwarm"](0.5 + scores / 5), session.result.atom_width / 1.8)
+
+
+def _between(ends: np.ndarray, view: Viewpoint) -> np.ndarray:
+    """(n, 2, 2) vectors on screen, from the (n, 2, 2) ends of lines on the sample."""
+    ends = view.to_screen(ends.reshape(-1, 2))
+    return np.stack([ends[::2], ends[1::2] - ends[::2]], axis=1)
+
+
+def _directions(session: Any, view: Viewpoint) -> Built:
+    ends, *style = measures.directions(session)
+    return _lines(_between(ends, view), *style)  # type: ignore[arg-type]
+
+
+def _guides(session: Any, view: Viewpoint) -> Built:
+    return _lines(_between(measures.guides(session), view), "yellow", _thin(session))
 
 
 _pairing = attrgetter("vectors", "kind", "margin", "direction")
@@ -166,4 +182,7 @@ MARKS = {
     ARROWS: Mark(lambda s: (s.result, s.options.remove_shift, s.options.field_scale), _arrows),
     LINE: Mark(lambda s: (s.options.line if s.result else None, s.result), _line),
     PAIRS: Mark(lambda s: (s.result, *_pairing(s.options)), _pairs, gives_way=True),
+    MAP: Mark(measures.map_inputs, measures.discs, "points", gives_way=True),
+    DIRECTIONS: Mark(measures.direction_inputs, _directions, gives_way=True),
+    GUIDES: Mark(measures.guide_inputs, _guides, of_result=False, gives_way=True),
 }

@@ -17,7 +17,7 @@ from steadystem.io.safety import protect_inputs
 from steadystem.plots.export import plot_bytes
 from steadystem.plots.theme import LIGHT, Theme
 
-_FORMATS = {".png": "Picture", ".svg": "Drawing", ".csv": "The numbers"}
+_FORMATS = {".png": "Picture", ".pdf": "Document", ".svg": "Drawing", ".csv": "The numbers"}
 _SAVED_INCHES = (4.5, 3.2)
 
 
@@ -46,7 +46,7 @@ class Plot(QWidget):
         self.canvas.setToolTip(tooltip(tip))
         self.canvas.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         self.save = QPushButton("Save plot…")
-        self.save.setToolTip(tooltip("Save as PNG or SVG on white, or its numbers as CSV."))
+        self.save.setToolTip(tooltip("Save as PNG, PDF or SVG on white, or its numbers as CSV."))
         self.save.clicked.connect(self._save)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -88,14 +88,23 @@ class Plot(QWidget):
         self.canvas.draw_idle()
 
     def _save(self) -> None:
-        draw, workspace = self._draw, self._workspace
-        name = self._title.lower().replace(" ", "-")
-        path = dialogs.save_path(self, "Save the plot", workspace.folder / name, _FORMATS)
-        if path and draw is not None:
-            with workspace.reporting():
-                protect_inputs([path], workspace.session.series.sources)
-                figure = Figure(_SAVED_INCHES)
-                content = plot_bytes(figure, draw(figure, theme=LIGHT), path.suffix)
-                with io.atomic(path) as draft:
-                    draft.write_bytes(content)
-                workspace.say(f"Saved {path}")
+        if self._draw is not None:
+            save_figure(self, self._workspace, self._title.lower().replace(" ", "-"), self._draw)
+
+
+def save_figure(
+    parent: QWidget,
+    workspace: Workspace,
+    name: str,
+    draw: Callable[..., Any],
+    inches: tuple[float, float] = _SAVED_INCHES,
+) -> None:
+    """Ask for a file, and write to it what ``draw(figure, theme=theme)`` draws or returns."""
+    if path := dialogs.save_path(parent, "Save the figure", workspace.folder / name, _FORMATS):
+        with workspace.reporting():
+            protect_inputs([path], workspace.session.series.sources)
+            figure = Figure(inches)
+            content = plot_bytes(figure, draw(figure, theme=LIGHT), path.suffix)
+            with io.atomic(path) as draft:
+                draft.write_bytes(content)
+            workspace.say(f"Saved {path}")

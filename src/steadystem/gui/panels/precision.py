@@ -1,4 +1,4 @@
-"""Step 6: how much the distance between equivalent atoms varies, and how that falls with frames."""
+"""Step 7: how much the distance between equivalent atoms varies, and how that falls with frames."""
 
 from functools import partial
 from typing import Any

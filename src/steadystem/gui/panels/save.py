@@ -1,4 +1,4 @@
-"""Step 7: keep the work, and hand the results on."""
+"""Step 8: keep the work, and hand the results on."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,9 +13,13 @@ from steadystem.gui.control.closing import WORK_FILES
 from steadystem.gui.layers.pictures import AVERAGE, FRAMES, PICTURES
 from steadystem.gui.panels.base import Panel
 from steadystem.gui.panels.controls import Note
+from steadystem.gui.panels.plot import save_figure
 from steadystem.gui.session.saving import to_work
 from steadystem.gui.session.script import python_script
+from steadystem.io.measures import MEASURE_OUTPUTS, write_measures
 from steadystem.io.safety import protect_inputs
+from steadystem.plots.displacement import draw_displacement
+from steadystem.plots.pictures import figure_inches
 from steadystem.plots.report import report_figure
 
 
@@ -37,7 +41,7 @@ class SavePanel(Panel):
         )
         self.export_all = self._saving_button(
             "Export everything to a folder…",
-            f"Write {', '.join(io.OUTPUTS)}.",
+            f"Write {', '.join(io.OUTPUTS)}, and the measures if you have made any.",
             self._export_all,
             complete,
         )
@@ -49,6 +53,12 @@ class SavePanel(Panel):
         )
         self.export_report = self._saving_button(
             "Report…", "One page to judge the fit by.", self._export_report, complete
+        )
+        self.export_wheel = self._saving_button(
+            "Colour wheel…",
+            "This frame's displacement as a figure, with a scale bar and an even wheel.",
+            self._export_wheel,
+            lambda: self.session.result,
         )
         self.image = self.choice("The image or stack to export.", bool)
         self.export_image = self._saving_button(
@@ -72,7 +82,7 @@ class SavePanel(Panel):
         self.heading("Export")
         self.column.addWidget(self.stale)
         self.add(self.export_all)
-        self.add(self.export_atoms, self.export_report)
+        self.add(self.export_atoms, self.export_report, self.export_wheel)
         self.add(self.image, self.export_image)
         self.heading("Repeat")
         self.add(self.copy)
@@ -132,15 +142,22 @@ class SavePanel(Panel):
 
     def _export_all(self) -> None:
         series, result = self.session.series, self.session.result
-        in_result = self.session.valuables_in_result
+        in_result, measured = self.session.valuables_in_result, self.session.measurement
+        grey = self.session.options.only_significant
+
+        def write(folder: Path) -> None:
+            io.write_outputs(folder, series, result, overwrite=True)
+            if measured:
+                write_measures(folder, measured, overwrite=True, only_significant=grey)
+
         if not self._current_enough():
             return
         if not (folder := dialogs.folder(self, "Export to a folder", self.workspace.folder)):
             return
-        taken = [name for name in io.OUTPUTS if Path(folder, name).exists()]
+        names = (*io.OUTPUTS, *(MEASURE_OUTPUTS if measured else ()))
+        taken = [name for name in names if Path(folder, name).exists()]
         question = f"{folder} already holds {', '.join(taken)}. Replace them?"
         if not taken or dialogs.confirm(self, question, "Replace"):
-            write = partial(io.write_outputs, series=series, result=result, overwrite=True)
             self._write(Path(folder), write, partial(self.session.mark_saved, in_result))
 
     def _export_atoms(self) -> None:
@@ -161,6 +178,14 @@ class SavePanel(Panel):
 
         if self._current_enough():
             self._write(self._ask("report", {".png": "Picture", ".pdf": "Document"}), write)
+
+    def _export_wheel(self) -> None:
+        result, frame = self.session.result, self.workspace.display.frame
+        shift = self.session.options.remove_shift
+        if self._current_enough():
+            draw = partial(draw_displacement, result=result, frame=frame, remove_shift=shift)
+            inches = figure_inches(result.corrected.shape)
+            save_figure(self, self.workspace, f"displacement-{frame}", draw, inches)
 
     def _export_image(self) -> None:
         name, size = self.image.currentData(), self.session.series.pixel_size_nm

@@ -5,6 +5,7 @@ from typing import Any
 
 from steadystem.gui.layers.sources import LayerData, frames_layer
 from steadystem.gui.session.state import Session
+from steadystem.simulation import showcase
 from steadystem.simulation.physical import simulate_specimen
 from steadystem.simulation.presets import simulate
 
@@ -39,6 +40,17 @@ def film() -> list[LayerData]:
     series = replace(series, name="Film on a substrate", pixel_size_nm=_FILM_PIXEL_SIZE_NM)
     recipe = "steadystem.simulate_specimen('film', seed=1).series.frames"
     return [frames_layer(Session(series, recipe=recipe))]
+
+
+def polar() -> list[LayerData]:
+    series = showcase.polar_film().series
+    series = replace(series, name="Polar film", pixel_size_nm=_FILM_PIXEL_SIZE_NM)
+    return [frames_layer(Session(series, recipe="showcase.polar_film().series.frames"))]
+
+
+def particle() -> list[LayerData]:
+    series = replace(showcase.particle().series, name="Gold particle", pixel_size_nm=_PIXEL_SIZE_NM)
+    return [frames_layer(Session(series, recipe="showcase.particle().series.frames"))]
 
 
 def _sample(name: str, preset: str, **options: Any) -> list[LayerData]:

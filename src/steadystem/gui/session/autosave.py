@@ -52,7 +52,7 @@ class Autosave:
             return
         work = replace(to_work(session), series=None)
         whole = [session.basis, session.result, session.study, session.channel, session.energy_map]
-        edits = [session.edits, session.settings, session.series, session.saved]
+        edits = [session.edits, session.settings, session.series, session.saved, session.choices]
         if not self._is_written(_WHOLE, whole):
             self._written.pop(_EDITS, None)
             # The edits go first: a crash must not leave them beside a fit in other coordinates.
@@ -63,6 +63,7 @@ class Autosave:
                 _delete(old)
         if not self._is_written(_EDITS, edits):
             extras = {"edits": work.extras["edits"], "unsaved": session.unsaved}
+            extras["choices"] = work.extras["choices"]
             extras["pixel_size_nm"] = session.series.pixel_size_nm
             small = io.Work(None, session.settings, extras=extras)
             io.save_work(self._path.with_suffix(_EDITS), small, light=True)

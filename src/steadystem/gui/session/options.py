@@ -18,4 +18,6 @@ class Options:
     vectors: tuple[tuple[float, float], ...] | None = None
     kind: int | None = None
     margin: float = MARGIN
+    map: str | None = None  # of the Measure step; None for the strain that varies most
+    only_significant: bool = False
     direction: int | None = 0  # whose pairs are drawn; None for all

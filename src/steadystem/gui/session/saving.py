@@ -13,6 +13,7 @@ from steadystem.gui.session.edits import AtomList, History
 from steadystem.gui.session.options import Options
 from steadystem.gui.session.state import Session
 from steadystem.io.records import frozen
+from steadystem.measurement.choices import MeasureChoices
 from steadystem.measurement.groups import Study
 from steadystem.model.result import Detection, Result
 from steadystem.model.series import Series
@@ -24,6 +25,7 @@ def to_work(session: Session) -> io.Work:
         "recipe": session.recipe,
         "by_hand": session.by_hand,
         "options": asdict(session.options),
+        "choices": asdict(session.choices),  # the measures follow from these and the result
         "energies": list(session.energies),
         "channel": session.channel,
         "energy_map": session.energy_map,
@@ -55,6 +57,7 @@ def from_work(work: io.Work) -> Session:
         energies=list(frozen(extras.get("energies", []))),
         channel=frozen(extras.get("channel")),
         energy_map=frozen(extras.get("energy_map")),
+        choices=MeasureChoices(**_known(MeasureChoices, extras.get("choices", {}))),
         options=Options(**_known(Options, extras.get("options", {}))),
     )
     if "edits" in extras:

@@ -1,5 +1,7 @@
 """A Python script that repeats what was done by clicking."""
 
+from dataclasses import asdict
+
 from steadystem import __version__, io
 from steadystem.gui.session.state import Session
 
@@ -12,6 +14,7 @@ def python_script(session: Session, layer_name: str) -> str:
     lines = [
         f"# Made by SteadySTEM {__version__}",
         "import steadystem",
+        *["from steadystem.simulation import showcase"] * ("showcase" in (session.recipe or "")),
         "",
         *_series_lines(session, layer_name),
         f"settings = steadystem.Settings({given})",
@@ -30,6 +33,15 @@ def python_script(session: Session, layer_name: str) -> str:
         f"result = steadystem.fit(series, settings{', atoms=atoms' if by_hand else ''})",
         'steadystem.write_outputs("steadystem-result", series, result)',
     ]
+    if session.measurement:
+        choices = asdict(session.choices).items()
+        given = "".join(
+            f", {k}={v!r}" for k, v in choices if v is not False and v not in (None, ())
+        )
+        lines += [
+            f"measured = steadystem.measure(result{given})",
+            'steadystem.write_measures("steadystem-result", measured)',
+        ]
     return "\n".join(lines) + "\n"
 
 

@@ -12,9 +12,12 @@ from steadystem.checks.wording import findings_of
 from steadystem.detect import snap
 from steadystem.errors import InputError
 from steadystem.gui.session.edits import AtomList, History, doubts
+from steadystem.gui.session.measuring import moved_choices
 from steadystem.gui.session.options import Options
 from steadystem.gui.session.spectra import OpenSpectra
+from steadystem.measurement.choices import MeasureChoices
 from steadystem.measurement.groups import Study
+from steadystem.measurement.measures import Measurement
 from steadystem.measurement.precision import Precision, precision
 from steadystem.model.atoms import Atoms
 from steadystem.model.coordinates import carried
@@ -26,6 +29,7 @@ from steadystem.model.settings import Settings
 from steadystem.plots.units import PIXELS, LengthUnit
 
 _FIT, _EDITS, _CURVE = "the fit", "your hand edits", "the precision curve"
+_CHOICES = "your choices under Measure"
 
 
 @dataclass(eq=False)
@@ -43,6 +47,7 @@ class Session:
     energy_map : a range of its energies in words, and their corrected map, for this result
     suggested : atoms that the residual suggests and the user has not yet answered for
     place : the point of the sample that a finding was last shown at
+    choices, measurement : of the Measure step. The measurement is of this result, or None.
     identity : names the autosave
     saved : the `valuables` as they were when the user last saved them
     """
@@ -64,6 +69,8 @@ class Session:
     spectra: OpenSpectra | None = None
     energy_map: tuple[str, np.ndarray] | None = None
     study: Study | None = None
+    choices: MeasureChoices = field(default_factory=MeasureChoices)
+    measurement: Measurement | None = None
     options: Options = field(default_factory=Options)
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
     saved: dict[str, Any] = field(default_factory=dict)
@@ -86,6 +93,7 @@ class Session:
             _FIT: self.result and self.result.estimate,
             _EDITS: self.edits if self.edits and self.edits.hand_edits else None,
             _CURVE: self.study and self.study.precision,
+            _CHOICES: None if self.choices == MeasureChoices() else self.choices,
         }
         return {name: part for name, part in parts.items() if part is not None}
 
@@ -184,7 +192,7 @@ class Session:
         if self.result is not None:
             result = replace(self.result, pixel_size_nm=self.series.pixel_size_nm)
             self.basis = result if self.basis is self.result else self.basis
-            self.result = result
+            self.result, self.measurement = result, None
             self.study = self.study and replace(self.study, whole=self.measure())
 
     def accept_detection(self, detection: Detection) -> None:
@@ -224,8 +232,12 @@ class Session:
             self.history = History(replace(after, empty_regions=self._regions_for(new)))
         as_detected = self.detection and not (self.stale_detection or before.hand_edits)
         self.by_hand = not as_detected or any(result.atoms.status != "ok")  # `fit` drops those
+        was = self.result.estimate.motion if self.result else new
+        if not _same_coordinates(was, new) and np.isin(was.used, new.used).any():
+            self.choices = moved_choices(self.choices, lambda points: carried(points, was, new))
         self.result = self.basis = result
         self.suggested = self.place = self.channel = self.energy_map = self.study = None
+        self.measurement = None
         if self.options.kind not in result.atoms.kinds:
             self.options.kind = None
         return before.atoms[~np.isin(before.atoms.ids, result.atoms.ids)]

@@ -1,0 +1,219 @@
+"""Step 6: maps of strain, offsets, intensities and counts. Its tabs are in `measure_pages`."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QApplication, QTabBar
+
+from steadystem.gui.control import dialogs
+from steadystem.gui.control.jobs import Runner
+from steadystem.gui.layers.marks import DIRECTIONS, GUIDES, MAP, MARKS
+from steadystem.gui.layers.pictures import AVERAGE
+from steadystem.gui.panels.base import Panel
+from steadystem.gui.panels.controls import Note
+from steadystem.gui.panels.measure_pages import PAGES
+from steadystem.gui.panels.plot import Plot, save_figure
+from steadystem.gui.session.measuring import offered_maps, shown_map
+from steadystem.io.measures import MEASURE_OUTPUTS, write_measures
+from steadystem.measurement.measures import Measurement, measure
+from steadystem.plots.maps import TITLES, draw_map, draw_map_key, is_offset
+from steadystem.plots.pictures import figure_inches
+
+_KEY_HEIGHT, _WHEEL_HEIGHT = 62, 105
+_MARKS = (MAP, DIRECTIONS, GUIDES)
+
+
+class MeasurePanel(Panel):
+    """It measures whenever it is shown without a measurement of the present fit."""
+
+    title = "Measure"
+    tip = "Strain, polar offsets, intensities, atom counts and profiles."
+    invitation = "measure strain and more"
+    needs = "result"
+    waiting = "Refine first. Strain, offsets, intensities and atom counts are measured here."
+
+    def build(self) -> None:
+        self._tried: Any = None  # the fit and choices that were last measured unasked
+        self._whole: Measurement | None = None  # the one whose other measures are ready too
+        self._rest = Runner(self.workspace)
+        self.stale, self.notes = self.stale_note(), Note()
+        self.map = self.choice("What the columns are coloured by.", self.show_map)
+        self.save_map = self.button(
+            "Save figure…",
+            "This map with a scale bar and key as PNG, PDF or SVG, or its numbers as CSV.",
+            self._save_map,
+            lambda: self.session.measurement,
+        )
+        self.key = Plot(self.workspace, "", "What the colours stand for.", _KEY_HEIGHT)
+        self.grey = self.option_check(
+            "Grey out what is not significant",
+            "Values that chance would give more often than one time in twenty.",
+            "only_significant",
+        )
+        self.export = self.button(
+            "Export all measures…",
+            f"Write {', '.join(MEASURE_OUTPUTS)} and every figure to a folder.",
+            self._export,
+            lambda: self.session.measurement and not self.workspace.saver.name,
+        )
+        self.methods = self.button(
+            "Copy methods",
+            "Put a paragraph for a paper, with the settings and the citation, on the clipboard.",
+            self._copy_methods,
+            lambda: self.session.measurement,
+        )
+        self.column.addWidget(self.stale)
+        self.add("Map", self.while_idle(self.map), self.save_map)
+        self.tabs = QTabBar()
+        self.pointed = Note()  # the value under the pointer, whichever tab is open
+        self.pointed.setWordWrap(False)
+        for widget in (self.key, self.grey, self.pointed, self.tabs):
+            self.column.addWidget(widget)
+        self.pages: dict[str, Any] = {page.title: page(self) for page in PAGES}
+        for title, page in self.pages.items():
+            self.tabs.addTab(title)
+            self.column.addWidget(page)
+        self.tabs.currentChanged.connect(lambda _: self.act(self.workspace.pointer.cancel_drag))
+        self.column.addWidget(self.notes)
+        self.add(self.export, self.methods)
+
+    @property
+    def shown(self) -> str:
+        """The name of the measure in the map."""
+        options = self.session.options
+        return shown_map(self.session.measurement, options.map, options.picometres)
+
+    @property
+    def ready(self) -> list[str]:
+        """The measures that can be read without a wait, the map's first."""
+        measured = self.session.measurement
+        offered = offered_maps(measured, self.session.options.picometres)
+        others = offered if measured is self._whole else []
+        return [name for name in dict.fromkeys([self.shown, *others]) if name in measured]
+
+    def arrive(self) -> None:
+        display = self.workspace.display
+        if self.session.result is None:
+            super().arrive()
+            return
+        self._tried = None
+        display.show(AVERAGE)
+        self._draw()
+
+    def leave(self) -> None:
+        for name in _MARKS:
+            self.workspace.display.layers.drop(name)
+
+    def show_map(self, name: str) -> None:
+        self.choose(show=name.removesuffix("_pm"))
+
+    def choose(self, show: str | None = None, **changes: Any) -> None:
+        """Measure with these changes to the choices, and keep them if that succeeds."""
+        session = self.session
+        choices = replace(session.choices, **changes) if changes else session.choices
+        result, earlier = session.result, session.measurement
+        name, picometres = show or session.options.map, session.options.picometres
+
+        def task(_: object) -> Measurement:
+            measured = earlier.with_choices(choices) if earlier else measure(result, choices)
+            # Whatever the panel will need is worked out here, where it may take time or fail.
+            for needed in (shown_map(measured, name, picometres), "count"):
+                measured.get(needed)
+            if choices.profile is not None:
+                measured.profile("exx")
+            return measured
+
+        def done(measured: Measurement) -> None:
+            if session.result is result:  # else the pixel size was changed meanwhile
+                session.choices, session.measurement, session.options.map = choices, measured, name
+                if self.isVisible():
+                    self._draw()
+
+        self.workspace.run("Measuring", task, done)
+
+    def refresh(self) -> None:
+        if not self.isVisible():
+            return
+        session, measured = self.session, self.session.measurement
+        for number, page in enumerate(self.pages.values()):
+            page.setVisible(number == self.tabs.currentIndex())
+            page.refresh()
+        if measured is None:
+            self.key.plot(None, None)
+            self.notes.say("")
+            QTimer.singleShot(0, self._measure_unasked)
+            return
+        name, names = self.shown, offered_maps(measured, session.options.picometres)
+        self.map.offer([(_title(each), each) for each in names], name)
+        self.key.canvas.setFixedHeight(_WHEEL_HEIGHT if is_offset(name) else _KEY_HEIGHT)
+        self.key.plot((measured, name), partial(draw_map_key, measured=measured, name=name))
+        notes = list(measured.notes(name))
+        if name in measured and np.isnan(measured[name].values).all():
+            notes.insert(0, "No column has this measure. Look at the lattice.")
+        self.notes.say("\n".join(notes), "warning")
+
+    def _measure_unasked(self) -> None:
+        session = self.session
+        if self.workspace.busy or session is None or session.result is None or session.measurement:
+            return
+        if self._tried != (attempt := (session.result, session.choices)):
+            self._tried = attempt
+            self.act(self.choose)
+
+    def _draw(self) -> None:
+        """Put the map on the canvas, and work out the other measures meanwhile."""
+        display, measured = self.workspace.display, self.session.measurement
+        if measured is None:
+            return
+        self.workspace.pointer.release_tools()
+        if not display.has_mark(MAP):
+            display.atoms.show(False)
+        for name in _MARKS:
+            if MARKS[name].inputs(self.session)[0] is not None and not display.has_mark(name):
+                display.set_mark(name, True)
+        if measured is not self._whole:
+            done = partial(setattr, self, "_whole")
+            self._rest.start("Measuring", lambda _: measured.table() and measured, done)
+
+    def _current_enough(self) -> bool:
+        changed = self.session.stale_result
+        question = f"The fit is stale. Changed since: {changed}. Export its measures as they are?"
+        return not changed or dialogs.confirm(self, question, "Export the earlier measures")
+
+    def _save_map(self) -> None:
+        measured, grey = self.session.measurement, self.session.options.only_significant
+        if self._current_enough():
+            draw = partial(draw_map, measured=measured, name=self.shown, only_significant=grey)
+            inches = figure_inches(measured.result.corrected.shape)
+            save_figure(self, self.workspace, self.shown, draw, inches)
+
+    def _export(self) -> None:
+        workspace, session = self.workspace, self.session
+        if not self._current_enough():
+            return
+        if not (folder := dialogs.folder(self, "Export the measures", workspace.folder)):
+            return
+        taken = [name for name in (*MEASURE_OUTPUTS, "figures") if Path(folder, name).exists()]
+        question = f"{folder} already holds {', '.join(taken)}. Replace them?"
+        if not taken or dialogs.confirm(self, question, "Replace"):
+            grey = session.options.only_significant
+            write = partial(
+                write_measures, folder, session.measurement, True, only_significant=grey
+            )
+            workspace.say("Saving the table and figures…")
+            workspace.saver.start(
+                "Saving", lambda _: write(), lambda _: workspace.say(f"Saved {folder}", "good")
+            )
+
+    def _copy_methods(self) -> None:
+        clipboard: Any = QApplication.clipboard()
+        clipboard.setText(self.session.measurement.methods())
+        self.workspace.say("The methods paragraph is on the clipboard.", "good")
+
+
+def _title(name: str) -> str:
+    return TITLES[name.removesuffix("_pm")]

@@ -1,0 +1,41 @@
+"""Simulated series that have something to measure."""
+
+import numpy as np
+
+from steadystem.model.atoms import Atoms
+from steadystem.model.scan import pixel_grid, rotation
+from steadystem.simulation.presets import Simulation, simulate
+
+_SIDE = 320
+_PEROVSKITE = 21.67  # px: 390 pm at 18 pm a pixel
+_GOLD = [(0, 19.2), (13.6, 9.6)]  # px: seen along [110], at 15 pm a pixel
+
+
+def polar_film(seed: int = 1) -> Simulation:
+    """A film above its substrate, scanned at 0° and 90°.
+
+    The film's cells are 4 % higher. Its B columns are 1.1 px up on the left of a domain wall, and
+    as far down on the right. One site in a hundred is vacant.
+    """
+    rng = np.random.default_rng(seed)
+    cells = pixel_grid((21, 21)).reshape(-1, 2) - 10
+    sites, kinds = _PEROVSKITE * np.vstack([cells, cells + 0.5]), np.repeat([0, 1], len(cells))
+    film = sites[:, 0] < 0
+    sites[film, 0] *= 1.04
+    sites[:, 0] += 1.1 * kinds * film * np.tanh(sites[:, 1] / _PEROVSKITE)
+    sites += _SIDE / 2 + np.array([25, 8]) + rng.normal(0, 0.03, sites.shape)
+    heights = np.where(kinds, 35.0, np.where(film, 90.0, 60.0))
+    atoms = Atoms(sites, heights, kinds=kinds)[rng.random(len(sites)) > 0.01]
+    return simulate(
+        frames=8, shape=_SIDE, seed=seed, atoms=atoms, width=2.6, background=15, angles=(0, 90)
+    )
+
+
+def particle(seed: int = 1) -> Simulation:
+    """A round particle on a faint support. Its columns are 12 electrons high for each atom."""
+    rng = np.random.default_rng(seed)
+    sites = (pixel_grid((31, 31)).reshape(-1, 2) - 15) @ _GOLD @ rotation(12).T
+    depth = 1 - (np.hypot(*sites.T) / (0.37 * _SIDE)) ** 2
+    counts = np.round(8 * np.abs(depth) ** 0.75 * np.sign(depth) + rng.normal(0, 0.4, len(depth)))
+    atoms = Atoms(sites + _SIDE / 2, 12 * counts)[(counts > 0) & (depth > 0)]
+    return simulate(frames=8, shape=_SIDE, seed=seed, atoms=atoms, width=2.6, background=8)
