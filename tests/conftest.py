@@ -18,6 +18,26 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_WINDOWS = {"user", "new_user", "qapp", "qtbot"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the tests marked slow")
+
+
+@pytest.hookimpl(tryfirst=True)  # before pytest-xdist reads the groups
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        opens_window = bool(_WINDOWS & set(item.fixturenames))
+        if opens_window:
+            item.add_marker(pytest.mark.slow)
+        # A file's tests share their fits, and all windows share one mouse and one clipboard.
+        item.add_marker(pytest.mark.xdist_group("windows" if opens_window else item.path.stem))
+    if config.getoption("--quick"):
+        slow = [item for item in items if item.get_closest_marker("slow")]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
 
 @pytest.fixture(scope="session")
 def real_data():

@@ -57,4 +57,4 @@ jobs:
           python -m pip install --no-deps -e .
       - name: Compile the kernels once, before the tests run side by side
         run: python -c "from steadystem.pipeline import warm_up; warm_up()"
-      - run: python -m pytest -ra -n 2 --dist loadfile
+      - run: python -m pytest -ra -n 2
