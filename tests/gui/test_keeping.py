@@ -74,10 +74,10 @@ def test_images_keep_their_calibration_and_spare_the_input(refined, tmp_path, se
 
 def test_an_autosaved_fit_and_later_edits_are_offered_back(user, unsaved, series_file, tmp_path):
     status, earlier = user.bench.status, autosave.Autosave(unsaved)
-    earlier.write()
+    earlier.write().result()
     unsaved.history.push("delete", unsaved.edits.removed(unsaved.atoms.ids[:2]))
     unsaved.calibrate((0.03, 0.03))
-    earlier.write()
+    earlier.write().result()
     user.open(series_file)
     assert "the fit and your hand edits" in status.offer.text()
     user.press(status.restore)
@@ -89,7 +89,7 @@ def test_an_autosaved_fit_and_later_edits_are_offered_back(user, unsaved, series
 
 def test_discarding_spares_the_autosave_of_what_is_on_screen(user, unsaved, series_file, tmp_path):
     status = user.bench.status
-    autosave.Autosave(replace(unsaved, identity="earlier")).write()
+    autosave.Autosave(replace(unsaved, identity="earlier")).write().result()
     user.workspace.open(unsaved)
     user.open(series_file)
     user.choose(user.panel("Series").layer, "series.tif")
@@ -102,7 +102,7 @@ def test_discarding_spares_the_autosave_of_what_is_on_screen(user, unsaved, seri
 def test_only_the_newest_autosaves_are_kept(unsaved, monkeypatch, tmp_path):
     monkeypatch.setattr(autosave, "_MOST_KEPT", 2)
     for identity in "abc":
-        autosave.Autosave(replace(unsaved, identity=identity)).write()
+        autosave.Autosave(replace(unsaved, identity=identity)).write().result()
     assert sorted(path.stem[-1] for path in autosaves(tmp_path)) == ["b", "c"]
 
 

@@ -9,8 +9,10 @@ from qtpy.QtTest import QTest
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from steadystem import simulate
+from steadystem import Atoms, io, simulate
 from steadystem.gui import PLUGIN
+from steadystem.gui.session.saving import from_work, to_work
+from steadystem.model.scan import pixel_grid
 
 
 def assert_points_on_peaks(user, image_layer, frame):
@@ -218,3 +220,44 @@ def test_a_single_frame_goes_through_every_step(user, truth):
         user.press(user.bench.next)
         assert user.bench.step == step and user.workspace.message[1] != "error", user.message
     assert user.layers["Colour wheel"].data.shape == (104, 128, 3) and user.viewer.dims.ndim == 2
+
+
+def test_a_lost_column_is_ringed_tracked_and_fitted_before_its_loss(user, answers, tmp_path):
+    sites = 17.3 * pixel_grid((7, 7)).reshape(-1, 2) - 4
+    lost = sites[24]
+
+    def frame(k):
+        atoms = Atoms(sites, np.where((sites == lost).all(1) & (k >= 3), 0, 120.0))
+        return simulate(atoms=atoms, frames=5, shape=96, width=2.4, background=20).series.frames[k]
+
+    user.viewer.add_image(np.array([frame(k) for k in range(5)]))
+    user.wait()
+    for _ in range(2):
+        user.press(user.bench.next)
+    (ring,) = user.layers["Changed columns"].data
+    assert np.hypot(*(ring - lost)) < 3
+
+    inspect = user.panel("Inspect")
+    inspect.tabs.setCurrentWidget(inspect.history)
+    user.press(inspect.history.follow)
+    assert "vanished in frame 3" in inspect.history.changes.text()
+    for number, is_there in ((2, True), (3, False)):
+        user.viewer.dims.set_point(0, number)
+        assert (KDTree(user.layers["Tracks"].data).query(ring)[0] < 1.5) == is_there
+    user.click(ring + np.array([0, 17.3]))
+    assert "no change" in inspect.history.changes.text()
+    user.click(ring)
+    answers += [tmp_path / "history.csv", tmp_path]
+    user.press(inspect.history.plot.save)
+    table = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True, encoding="utf-8-sig")
+    assert table["height"] == pytest.approx([120, 120, 120, 0, 0], abs=20)
+    user.press(user.panel("Save").export_all)
+    assert (tmp_path / "tracks.csv").exists()
+    io.save_work(tmp_path / "work.h5", to_work(user.session))
+    assert from_work(io.load_work(tmp_path / "work.h5")).tracks.heights.shape[0] == 5
+
+    cards = user.panel("Refine").faults.cards
+    (button,) = (card.remedy for card in cards if card.remedy.text() == "Fit only frames 0 to 2")
+    user.press(button)
+    assert user.session.result.estimate.motion.used.tolist() == [0, 1, 2]
+    assert "Changed columns" not in user.layers and user.session.tracks is None

@@ -32,7 +32,7 @@ def changes_found(changes: tuple[Change, ...], used: np.ndarray, masked: bool) -
         f"{_OPENING} at {total} column{'s' * (total > 1)}: {', '.join(parts)}. The first "
         f"is atom {first.id} at y = {first.place[0]:.0f}, x = {first.place[1]:.0f}, from frame "
         f"{first.frame} on. {effect} Look at their tracks, or fit only "
-        f"{_span(used[used < first.frame])}, before the change."
+        f"{frame_span(used[used < first.frame])}, before the change."
     )
     later = tuple(used[used >= first.frame].tolist())
     return [Finding(text, place=first.place, frames=later, remedy="leave out")]
@@ -54,8 +54,9 @@ def unmarked_found(sites: list[Site], used: np.ndarray) -> list[Finding]:
         f"Something comes or goes where no atom is marked: {which} at y = {y:.0f}, x = {x:.0f}, "
         f"from frame {frame} on. To follow it, add an atom there and refine again."
     )
-    return [Finding(text, place=(y, x))]
+    return [Finding(text, place=(y, x), remedy="add")]
 
 
-def _span(frames: np.ndarray) -> str:
+def frame_span(frames: np.ndarray | tuple[int, ...]) -> str:
+    """Such as "frames 0 to 3"."""
     return f"frame {frames[0]}" if len(frames) == 1 else f"frames {frames[0]} to {frames[-1]}"

@@ -19,7 +19,7 @@ class Finding:
     place : (y, x) where to look, in pixels of the first frame, if it is in one place
     frames : the frames that it concerns, if not all
     remedy : what a button can do about it: "invert" (switch Dark atoms), "suggest" (missed atoms),
-        "leave out" (``frames``), or "refine" (again)
+        "leave out" (``frames``), "add" (an atom at ``place``), or "refine" (again)
     """
 
     text: str

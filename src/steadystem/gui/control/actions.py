@@ -85,6 +85,8 @@ def refine(workspace: Workspace) -> None:
 
     def done(result: Result) -> None:
         workspace.say(*_outcome(result, len(session.accept_result(result))))
+        if workspace.display.frame not in (used := result.estimate.motion.used):
+            workspace.display.frame = used[0]
         workspace.step_done.emit("Refine")
 
     session.energies = []

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from steadystem.changes.report import frame_span, is_about_changes
 from steadystem.errors import InputError
 from steadystem.gui.control import actions, curation
 from steadystem.gui.control.workspace import Workspace
@@ -47,7 +48,20 @@ def remedy_for(finding: Finding, session: Session) -> Remedy | None:
             lambda session: not set(frames) <= set(session.settings.leave_out),
         ),
         "refine": Remedy("Refine again", "Go on from the last result.", actions.refine),
+        "add": Remedy(
+            "Add an atom there",
+            "Mark that place, and refine again.",
+            lambda workspace: _add_atom(workspace, finding),
+            lambda session: not session.stale_result,
+        ),
     }
+    if session.result is not None and is_about_changes(finding):
+        before = session.result.frames_before_change
+        return replace(
+            remedies["leave out"],
+            text=f"Fit only {frame_span(before)}",
+            act=lambda workspace: _fit_without(workspace, frames),
+        )
     return remedies.get(finding.remedy or "")
 
 
@@ -80,6 +94,17 @@ def _suggest(workspace: Workspace) -> None:
     workspace.step_done.emit("Edit")
     workspace.display.show(AVERAGE)
     curation.suggest(workspace)
+
+
+def _add_atom(workspace: Workspace, finding: Finding) -> None:
+    session = workspace.session
+    session.history.push("add", session.edits.added(session.placed(np.array([finding.place]))))
+    actions.refine(workspace)
+
+
+def _fit_without(workspace: Workspace, frames: tuple[int, ...]) -> None:
+    _leave_out(workspace, frames)
+    actions.refine(workspace)
 
 
 def _leave_out(workspace: Workspace, frames: tuple[int, ...]) -> None:

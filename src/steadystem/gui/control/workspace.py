@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -73,7 +74,9 @@ class Workspace(QObject):
         self._arrivals = [one for one in self.shelf.listed if not one.metadata.get(PREVIEW)][-1:]
         self._closed = self._syncing = self._rearranging = False
         self._layer_timer = self._timer(0, self._layers_settled)
-        self._autosave_timer = self._timer(_AUTOSAVE_MS, self._write_autosave)
+        self._autosave_timer = self._timer(_AUTOSAVE_MS, self._start_autosave)
+        self._autosave_check = self._timer(_AUTOSAVE_MS // 4, self._check_autosave)
+        self._autosaving: Future[None] | None = None
         for runner in (self.runner, self.saver):
             runner.changed.connect(self.notify)
             runner.failed.connect(self._report)
@@ -245,10 +248,25 @@ class Workspace(QObject):
     def _to_pixel(self, position: Any) -> Any:
         return self.display.layers.to_pixel(position) if self.display else None
 
+    def _start_autosave(self) -> None:
+        if self.autosave is not None:
+            self._autosaving = self.autosave.write()
+            self._autosave_check.start()
+
     def _write_autosave(self) -> None:
+        """Autosave now, and wait until that is done."""
+        self._start_autosave()
+        self._check_autosave(wait=True)
+
+    def _check_autosave(self, wait: bool = False) -> None:
+        if self._autosaving is None:
+            return
+        if not (wait or self._autosaving.done()):
+            self._autosave_check.start()
+            return
+        writing, self._autosaving = self._autosaving, None
         try:
-            if self.autosave is not None:
-                self.autosave.write()
+            writing.result()
         except (InputError, OSError) as error:
             self.say(f"Your work is not being autosaved. {error}", "warning")
 

@@ -9,7 +9,7 @@ from napari.layers import Image
 from steadystem.gui.layers.atoms import AtomLayer
 from steadystem.gui.layers.group import Layers
 from steadystem.gui.layers.marks import MARKS
-from steadystem.gui.layers.pictures import AVERAGE, FRAMES, PICTURES
+from steadystem.gui.layers.pictures import AVERAGE, FRAMES, MOVIE, PICTURES
 from steadystem.gui.session.state import Session
 from steadystem.gui.session.viewpoint import Viewpoint
 
@@ -138,6 +138,9 @@ class Display:
                 self._update_mark(name, view)
                 layers.mark_stale(name, mark.of_result and stale["result"])
         left_out = view.left_out or (self.as_recorded and self.frame in session.settings.leave_out)
+        if self.picture == MOVIE:
+            assert session.result
+            left_out = self.frame not in session.result.estimate.motion.used
         self._set_caption(f"Frame {self.frame} is left out" if left_out else "")
 
     def look_at(self, point: np.ndarray) -> None:
@@ -176,6 +179,7 @@ class Display:
 
     def _update_mark(self, name: str, view: Viewpoint) -> None:
         mark = MARKS[name]
+        view = Viewpoint(view.motion, self.frame) if mark.per_frame else view
         inputs = (*mark.inputs(self._session), view)
         if self.layers.get(name) is None or self._inputs.get(name) != inputs:
             self._inputs[name] = inputs

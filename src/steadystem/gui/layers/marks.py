@@ -12,13 +12,17 @@ from scipy.ndimage import uniform_filter
 from steadystem.errors import InputError
 from steadystem.gui.layers import measures
 from steadystem.gui.layers.pictures import Built, fitted_field, wheel_scale
+from steadystem.gui.session.following import shown_tracks
 from steadystem.gui.session.viewpoint import Viewpoint
+from steadystem.model.changes import APPEARED, FELL, MOVED, ROSE, VANISHED
 
 REGION, SUGGESTED, ERROR_BARS = "Region of interest", "Suggested atoms", "Error bars"
 ARROWS, LINE, PAIRS = "Arrows", "Plotted line", "Pairs"
 EMPTY, PLACE = "Regions with no columns", "Place to check"
 MAP, DIRECTIONS, GUIDES = "Measure map", "Directions", "Reference and profile"
+CHANGED, TRACKS, FOLLOWED = "Changed columns", "Tracks", "Plotted column"
 _ARROWS_ACROSS = 20
+_CHANGE_COLOURS = {VANISHED: "red", FELL: "red", APPEARED: "lime", ROSE: "lime", MOVED: "yellow"}
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Mark:
     of_result : whether it is out of date when the result is
     automatic : whether it appears by itself when its inputs change
     gives_way : whether it is hidden when a displacement map is shown, whose colours it would cover
+    per_frame : whether it follows the slider on corrected pictures too
     """
 
     inputs: Callable[[Any], tuple]
@@ -39,6 +44,7 @@ class Mark:
     of_result: bool = True
     automatic: bool = False
     gives_way: bool = False
+    per_frame: bool = False
 
 
 def rectangle(corners: np.ndarray) -> np.ndarray:
@@ -90,6 +96,36 @@ def _suggested(session: Any, view: Viewpoint) -> Built:
     style = {"face_color": "transparent", "border_color": colours, "border_width": 0.12}
     size = 4.5 * session.basis.atom_width
     return view.to_screen(session.suggestions.positions), style | {"size": size}
+
+
+def _changed(session: Any, view: Viewpoint) -> Built:
+    """A ring for each column, in the colour of its first change."""
+    first = {change.id: change for change in reversed(session.result.changes)}.values()
+    colours = [_CHANGE_COLOURS[change.kind] for change in first]
+    style = {"face_color": "transparent", "border_color": colours, "border_width": 0.08}
+    places = np.array([change.place for change in first])
+    return view.to_screen(places), style | {"size": 4.5 * session.result.atom_width}
+
+
+def _tracks(session: Any, view: Viewpoint) -> Built:
+    """The columns that this frame holds, coloured by height as the atoms are."""
+    tracks, present = shown_tracks(session)
+    shown = (view.frame, present[view.frame])
+    top = np.percentile(tracks.heights[present], 99.9) if present.any() else 1.0
+    colours = colormaps["cool"](tracks.heights[shown] / top) if shown[1].any() else "white"
+    style = {"face_color": colours, "border_color": "black", "border_width": 0.12}
+    return view.to_screen(tracks.positions[shown]), style | {
+        "size": 1.4 * session.result.atom_width
+    }
+
+
+def _followed(session: Any, view: Viewpoint) -> Built:
+    style = {"face_color": "transparent", "border_color": "white", "border_width": 0.05}
+    place = session.result.atoms.positions[[session.followed]]
+    return view.to_screen(place), style | {
+        "size": 6 * session.result.atom_width,
+        "symbol": "square",
+    }
 
 
 def error_magnification(session: Any) -> int:
@@ -176,6 +212,13 @@ MARKS = {
     SUGGESTED: Mark(
         lambda s: (s.suggestions or None,), _suggested, "points", of_result=False, automatic=True
     ),
+    CHANGED: Mark(
+        lambda s: (s.result and (s.result.changes or None),), _changed, "points", automatic=True
+    ),
+    TRACKS: Mark(
+        lambda s: (s.tracks, s.options.window), _tracks, "points", gives_way=True, per_frame=True
+    ),
+    FOLLOWED: Mark(lambda s: (s.followed, s.result), _followed, "points"),
     ERROR_BARS: Mark(
         lambda s: (s.result, s.edits, s.options.magnification), _error_bars, gives_way=True
     ),

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import dask.array
@@ -17,6 +18,7 @@ from steadystem.plots.wheel import field_scale, field_to_rgb, shown_field
 
 FRAMES, AVERAGE, WHEEL = "Frames", "Corrected average", "Colour wheel"
 CHANNEL, ENERGY_MAP, SMOOTH_MAP = "Other channel", "Energy map", "Energy map, smoothed"
+MOVIE = "Corrected frames"
 _NAN = np.float32("nan")
 Built = tuple[Any, dict[str, Any]]  # a layer's data and style
 
@@ -55,6 +57,7 @@ class Picture:
         return (source, options.remove_shift, options.field_scale) if self.of_field else (source,)
 
 
+@lru_cache(1)  # the map, its plotted line and the read-out all want the frame that is shown
 def fitted_field(motion: Motion, frame: int, remove_shift: bool) -> np.ndarray:
     """(H, W, 2) a frame's displacement, NaN outside the window in which it was fitted."""
     top, left = motion.origins[frame]
@@ -236,7 +239,7 @@ PICTURES = {
         lambda s: (s.result.mean_residual, _signed(4)),
         quantity="residual / noise",
     ),
-    "Corrected frames": Picture(
+    MOVIE: Picture(
         "Each frame with its pixels moved to where they were really taken.",
         "result",
         _corrected,

@@ -1,6 +1,6 @@
 """Step 5: judge the displacement fields, the model and the residuals by eye."""
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QLabel, QLineEdit, QTabWidget, QVBoxLayout, QWidget
 
 from steadystem.errors import InputError
 from steadystem.gui.layers.atoms import ATOMS
-from steadystem.gui.layers.marks import ARROWS, LINE, arrow_magnification
+from steadystem.gui.layers.marks import ARROWS, FOLLOWED, LINE, TRACKS, arrow_magnification
 from steadystem.gui.layers.pictures import (
     FRAMES,
     PICTURES,
@@ -19,6 +19,7 @@ from steadystem.gui.layers.pictures import (
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.channels import ChannelPage
 from steadystem.gui.panels.controls import Note, Page, parse_number
+from steadystem.gui.panels.history import HistoryPage
 from steadystem.gui.panels.key import MapKey
 from steadystem.gui.panels.plot import Plot
 from steadystem.gui.panels.spectra import SpectraPage
@@ -27,7 +28,6 @@ from steadystem.measurement.spectrum import motion_spectrum
 from steadystem.plots.motion import draw_row, draw_spectrum
 from steadystem.plots.units import rounded
 
-_field = lru_cache(1)(fitted_field)
 _HOVER = "Point at the image to\nread the displacement."
 
 
@@ -89,6 +89,8 @@ class InspectPanel(Panel):
         self.other, self.spectra = ChannelPage(self), SpectraPage(self)
         self.tabs.addTab(Page(self.row), "Scan line")
         self.tabs.addTab(Page(self.spectrum), "Vibration")
+        self.history = HistoryPage(self)
+        self.tabs.addTab(self.history, "History")
         self.tabs.addTab(self.other, "Channel")
         self.tabs.addTab(self.spectra, "EDS, EELS")
         self.column.addWidget(self.stale)
@@ -107,7 +109,8 @@ class InspectPanel(Panel):
         display.look_at_all()
 
     def leave(self) -> None:
-        self.workspace.display.set_mark(LINE, False)
+        for mark in (LINE, TRACKS, FOLLOWED):
+            self.workspace.display.set_mark(mark, False)
 
     def refresh(self) -> None:
         session, display = self.session, self.workspace.display
@@ -128,7 +131,7 @@ class InspectPanel(Panel):
         key = (motion, display.frame, options.remove_shift)
 
         def row(figure: Any, theme: Any) -> Any:
-            return draw_row(figure, _field(*key), line, motion.fast_axis, theme, unit)
+            return draw_row(figure, fitted_field(*key), line, motion.fast_axis, theme, unit)
 
         def spectrum(figure: Any, theme: Any) -> Any:
             return draw_spectrum(figure, motion_spectrum(session.series, motion), theme, unit)
@@ -136,6 +139,7 @@ class InspectPanel(Panel):
         self.row.plot((*key, line, unit), row, 150)
         self.spectrum.plot((motion, unit), spectrum)
         self._read_out(self._pointed_at)
+        self.history.refresh()
         self.other.refresh()
         self.spectra.refresh()
 
@@ -168,14 +172,16 @@ class InspectPanel(Panel):
             return
         session, frame = self.session, self.workspace.display.frame
         unit = session.unit
-        field = _field(session.result.estimate.motion, frame, session.options.remove_shift)
+        field = fitted_field(session.result.estimate.motion, frame, session.options.remove_shift)
         lines = [f"Frame {frame}, y {pixel[0]}, x {pixel[1]}"]
         for name, value in zip("yx", unit.of(field[pixel]), strict=True):
             lines.append(f"d{name} {value:+.{unit.decimals(0.01)}f} {unit.name}")
         self.readout.say("\n".join(lines if np.isfinite(value) else [lines[0], "was not fitted"]))
 
     def _clicked(self, point: np.ndarray) -> None:
-        if (pixel := self._frame_pixel(point)) is not None:
+        if self.history.isVisible():
+            self.act(self.history.pick, point)
+        elif (pixel := self._frame_pixel(point)) is not None:
             with self.workspace.reporting():
                 self.session.options.line = pixel[1 - self.session.result.estimate.motion.fast_axis]
                 self.workspace.display.set_mark(LINE, True)

@@ -69,7 +69,7 @@ class PrecisionPanel(Panel):
         self.figures = QLabel()
         self.figures.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.figures.setToolTip(tooltip(_ABOUT))
-        self.histograms = Plot(workspace, "Distances", "The CSV file lists every pair.", 150)
+        self.histograms = Plot(workspace, "Distances", "The CSV file lists every pair.", 200)
         self.run = self.button(
             "Precision against frame count",
             "Fit separate groups of 1, 2, 4, … frames. It takes several times as long as the fit.",
@@ -193,6 +193,9 @@ def _draw_distances(measured: Precision, unit: LengthUnit, figure: Any, theme: A
     for axes, one in zip(figure.axes, measured.directions, strict=True):
         convert_axis(axes, "x", unit.along(one.vector), unit)
         axes.title.set_text(f"{one.name}\nσ {_spread(one, unit):#.3g} {unit.name}")
+        labels = axes.get_legend().get_texts() if axes.get_legend() else []
+        for label, (site, part) in zip(labels, one.by_sublattice().items(), strict=True):
+            label.set_text(f"sublattice {site}: {_spread(part, unit):#.2g} {unit.name}")
     return table
 
 

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QSpinBox, QVBoxLayout, QWidget
 from steadystem.checks.wording import faults, notes, verdict_text
 from steadystem.gui import PLUGIN
 from steadystem.gui.control import actions
-from steadystem.gui.layers.marks import ERROR_BARS, error_magnification
+from steadystem.gui.layers.marks import CHANGED, ERROR_BARS, error_magnification
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import LEVELS, Fold, Note
 from steadystem.gui.panels.energy import EnergyPlot
@@ -50,6 +50,11 @@ class RefinePanel(Panel):
         self.magnification.setKeyboardTracking(False)
         self.magnification.setToolTip(tooltip("How many times larger the error bars are drawn."))
         self.magnification.valueChanged.connect(partial(self.act, self._magnify))
+        self.changed = self.mark_check(
+            "Ring the columns that changed",
+            "Red lost height, green gained it, and yellow moved. See Inspect ▸ History.",
+            CHANGED,
+        )
         self.table = self.button(
             "Atom table", "List every atom with its error bars.", self._open_table
         )
@@ -60,7 +65,7 @@ class RefinePanel(Panel):
         self._outcome = QWidget()
         outcome = QVBoxLayout(self._outcome)
         outcome.setContentsMargins(0, 0, 0, 0)
-        for widget in (self.stale, self.verdict, self.faults, self.facts):
+        for widget in (self.stale, self.verdict, self.faults, self.changed, self.facts):
             outcome.addWidget(widget)
         self.add(self.error_bars, self.magnification, self.table, to=outcome)
         outcome.addWidget(self.notes)
@@ -79,6 +84,7 @@ class RefinePanel(Panel):
         )
         if result is None:
             return
+        self.changed.setVisible(bool(result.changes))
         findings = session.findings
         self.verdict.say(verdict_text(findings), LEVELS[verdict_of(findings)])
         self.faults.offer(faults(findings))

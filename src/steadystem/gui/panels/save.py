@@ -1,6 +1,7 @@
 """Step 8: keep the work, and hand the results on."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from steadystem.gui.session.saving import to_work
 from steadystem.gui.session.script import python_script
 from steadystem.io.measures import MEASURE_OUTPUTS, write_measures
 from steadystem.io.safety import protect_inputs
+from steadystem.io.tracks import write_tracks
 from steadystem.plots.displacement import draw_displacement
 from steadystem.plots.pictures import figure_inches
 from steadystem.plots.report import report_figure
@@ -51,6 +53,12 @@ class SavePanel(Panel):
             self._export_atoms,
             lambda: self.session.history,
         )
+        self.export_tracks = self._saving_button(
+            "Tracks as CSV…",
+            "Each column in each frame. Make them under Inspect ▸ History.",
+            self._export_tracks,
+            lambda: self.session.tracks,
+        )
         self.export_report = self._saving_button(
             "Report…", "One page to judge the fit by.", self._export_report, complete
         )
@@ -82,7 +90,8 @@ class SavePanel(Panel):
         self.heading("Export")
         self.column.addWidget(self.stale)
         self.add(self.export_all)
-        self.add(self.export_atoms, self.export_report, self.export_wheel)
+        self.add(self.export_atoms, self.export_tracks)
+        self.add(self.export_report, self.export_wheel)
         self.add(self.image, self.export_image)
         self.heading("Repeat")
         self.add(self.copy)
@@ -141,7 +150,8 @@ class SavePanel(Panel):
         self._write(path, write, partial(session.mark_saved, session.valuables))
 
     def _export_all(self) -> None:
-        series, result = self.session.series, self.session.result
+        series = self.session.series
+        result = replace(self.session.result, tracks=self.session.tracks)
         in_result, measured = self.session.valuables_in_result, self.session.measurement
         grey = self.session.options.only_significant
 
@@ -154,7 +164,7 @@ class SavePanel(Panel):
             return
         if not (folder := dialogs.folder(self, "Export to a folder", self.workspace.folder)):
             return
-        names = (*io.OUTPUTS, *(MEASURE_OUTPUTS if measured else ()))
+        names = (*io.OUTPUTS, io.TRACKS, *(MEASURE_OUTPUTS if measured else ()))
         taken = [name for name in names if Path(folder, name).exists()]
         question = f"{folder} already holds {', '.join(taken)}. Replace them?"
         if not taken or dialogs.confirm(self, question, "Replace"):
@@ -168,6 +178,12 @@ class SavePanel(Panel):
             size = session.series.pixel_size_nm
             write = partial(io.write_atoms, atoms=session.atoms, pixel_size_nm=size)
             self._write(self._ask("atoms", {".csv": "Table"}), write)
+
+    def _export_tracks(self) -> None:
+        tracks, size = self.session.tracks, self.session.series.pixel_size_nm
+        if self._current_enough():
+            write = partial(write_tracks, tracks=tracks, pixel_size_nm=size)
+            self._write(self._ask("tracks", {".csv": "Table"}), write)
 
     def _export_report(self) -> None:
         series, result = self.session.series, self.session.result

@@ -6,6 +6,7 @@ the whole work, written when the fit changes, and a small one with the edits mad
 
 import time
 from collections.abc import Collection
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from steadystem.io.work import fingerprint
 
 _WHOLE, _EDITS = ".h5", ".edits"
 _MOST_KEPT = 30  # sessions; the fit of a large series takes tens of megabytes
+_WRITER = ThreadPoolExecutor(1, "autosave")  # one thread, so the newest is written last
 
 
 @dataclass(frozen=True)
@@ -44,30 +46,34 @@ class Autosave:
         self._written: dict[str, list[Any]] = {}
         self.offer = None if session.frames_missing else self._newest_offer()
 
-    def write(self) -> None:
-        """Bring the files up to date. There are none while everything is saved."""
+    def write(self) -> Future[None]:
+        """Start bringing the files up to date. There are none while everything is saved."""
         session = self._session
         if not session.unsaved:
-            _delete(self._path)
-            return
+            return _WRITER.submit(_delete, self._path)
         work = replace(to_work(session), series=None)
-        whole = [session.basis, session.result, session.study, session.channel, session.energy_map]
+        extras = {"edits": work.extras["edits"], "unsaved": session.unsaved}
+        extras["choices"] = work.extras["choices"]
+        extras["pixel_size_nm"] = session.series.pixel_size_nm
+        whole: list[Any] = [session.basis, session.result, session.study]
+        whole += [session.channel, session.energy_map, session.tracks]
         edits = [session.edits, session.settings, session.series, session.saved, session.choices]
-        if not self._is_written(_WHOLE, whole):
+        small = io.Work(None, session.settings, extras=extras)
+        return _WRITER.submit(self._write, work, small, {_WHOLE: whole, _EDITS: edits})
+
+    def _write(self, whole: io.Work, edits: io.Work, parts: dict[str, list[Any]]) -> None:
+        """Write each file unless the ``parts`` that it holds are those of the last time."""
+        if not self._is_written(_WHOLE, parts[_WHOLE]):
             self._written.pop(_EDITS, None)
             # The edits go first: a crash must not leave them beside a fit in other coordinates.
             self._path.with_suffix(_EDITS).unlink(missing_ok=True)
-            io.save_work(self._path, work, light=True)
-            self._written[_WHOLE] = whole
+            io.save_work(self._path, whole, light=True)
+            self._written[_WHOLE] = parts[_WHOLE]
             for old in self._files("")[_MOST_KEPT:]:
                 _delete(old)
-        if not self._is_written(_EDITS, edits):
-            extras = {"edits": work.extras["edits"], "unsaved": session.unsaved}
-            extras["choices"] = work.extras["choices"]
-            extras["pixel_size_nm"] = session.series.pixel_size_nm
-            small = io.Work(None, session.settings, extras=extras)
-            io.save_work(self._path.with_suffix(_EDITS), small, light=True)
-            self._written[_EDITS] = edits
+        if not self._is_written(_EDITS, parts[_EDITS]):
+            io.save_work(self._path.with_suffix(_EDITS), edits, light=True)
+            self._written[_EDITS] = parts[_EDITS]
 
     def recovered(self) -> Session:
         """The offered work on this session's frames. It takes over the offer's files."""

@@ -29,6 +29,7 @@ def to_work(session: Session) -> io.Work:
         "energies": list(session.energies),
         "channel": session.channel,
         "energy_map": session.energy_map,
+        "tracks": session.tracks,
     }
     if session.edits:
         extras["edits"] = session.edits.record()
@@ -58,6 +59,7 @@ def from_work(work: io.Work) -> Session:
         channel=frozen(extras.get("channel")),
         energy_map=frozen(extras.get("energy_map")),
         choices=MeasureChoices(**_known(MeasureChoices, extras.get("choices", {}))),
+        tracks=extras.get("tracks") or (work.result.tracks if work.result else None),
         options=Options(**_known(Options, extras.get("options", {}))),
     )
     if "edits" in extras:

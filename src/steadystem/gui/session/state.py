@@ -20,6 +20,7 @@ from steadystem.measurement.groups import Study
 from steadystem.measurement.measures import Measurement
 from steadystem.measurement.precision import Precision, precision
 from steadystem.model.atoms import Atoms
+from steadystem.model.changes import Tracks
 from steadystem.model.coordinates import carried
 from steadystem.model.finding import Finding
 from steadystem.model.motion import Motion
@@ -45,6 +46,7 @@ class Session:
     channel : another detector's name and corrected average, for this result
     spectra : a spectrum image of the same scans, once the user has opened one
     energy_map : a range of its energies in words, and their corrected map, for this result
+    tracks, followed : each of the result's columns in each frame, and the row of the plotted one
     suggested : atoms that the residual suggests and the user has not yet answered for
     place : the point of the sample that a finding was last shown at
     choices, measurement : of the Measure step. The measurement is of this result, or None.
@@ -68,6 +70,8 @@ class Session:
     channel: tuple[str, np.ndarray] | None = None
     spectra: OpenSpectra | None = None
     energy_map: tuple[str, np.ndarray] | None = None
+    tracks: Tracks | None = None
+    followed: int | None = None
     study: Study | None = None
     choices: MeasureChoices = field(default_factory=MeasureChoices)
     measurement: Measurement | None = None
@@ -238,6 +242,7 @@ class Session:
         self.result = self.basis = result
         self.suggested = self.place = self.channel = self.energy_map = self.study = None
         self.measurement = None
+        self.tracks, self.followed = result.tracks, None
         if self.options.kind not in result.atoms.kinds:
             self.options.kind = None
         return before.atoms[~np.isin(before.atoms.ids, result.atoms.ids)]
