@@ -19,6 +19,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 _WINDOWS = {"user", "new_user", "qapp", "qtbot"}
+_SLOW = (  # many fits, or other processes
+    "tests/batch/",
+    "tests/changes/",
+    "tests/cli/test_measure.py",
+    "tests/cli/test_survival.py",
+    "tests/io/test_nothing_lost.py",
+    "tests/io/test_work.py",
+    "tests/pipeline/test_accuracy.py",
+    "tests/pipeline/test_compiling.py",
+    "tests/pipeline/test_steps.py",
+    "tests/project/test_docs.py::test_python_examples_run",
+    "tests/project/test_install.py",
+    "tests/project/test_interface.py::test_the_docstring_examples_run",
+)
 
 
 def pytest_addoption(parser):
@@ -29,7 +43,7 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     for item in items:
         opens_window = bool(_WINDOWS & set(item.fixturenames))
-        if opens_window:
+        if opens_window or item.nodeid.startswith(_SLOW):
             item.add_marker(pytest.mark.slow)
         # A file's tests share their fits, and all windows share one mouse and one clipboard.
         item.add_marker(pytest.mark.xdist_group("windows" if opens_window else item.path.stem))

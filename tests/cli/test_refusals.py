@@ -203,7 +203,8 @@ def test_a_file_named_twice(refusal, good):
 
 
 def test_a_channel_of_another_shape(refusal, good, tmp_path, frames):
-    assert "not channels" in refusal(good, "--apply-to", tiff(tmp_path / "bf.tif", frames[:2]))
+    other = tiff(tmp_path / "bf.tif", frames[:2])
+    assert "not the same scans" in refusal(good, "--apply-to", other)
 
 
 def test_an_output_folder_that_cannot_be_made(refusal, good, tmp_path):
