@@ -256,6 +256,14 @@ def test_a_lost_column_is_ringed_tracked_and_fitted_before_its_loss(user, answer
     io.save_work(tmp_path / "work.h5", to_work(user.session))
     assert from_work(io.load_work(tmp_path / "work.h5")).tracks.heights.shape[0] == 5
 
+    measure, count = user.panel("Measure"), len(user.session.atoms)
+    user.qtbot.waitUntil(lambda: user.session.measurement is not None, timeout=60_000)
+    for typed, expected in (("3-4", count - 1), ("9", count - 1), ("", count)):
+        user.type(measure.frames, typed)
+        user.wait()
+        assert len(user.session.measurement.result.atoms) == expected
+        assert ("no 9" in user.message) == (typed == "9")
+
     cards = user.panel("Refine").faults.cards
     (button,) = (card.remedy for card in cards if card.remedy.text() == "Fit only frames 0 to 2")
     user.press(button)

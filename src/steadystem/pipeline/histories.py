@@ -9,6 +9,7 @@ from steadystem.changes.report import changes_found, is_about_changes
 from steadystem.changes.windows import all_tracks, result_in
 from steadystem.errors import InputError
 from steadystem.model.changes import Tracks
+from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
 from steadystem.model.result import Result
 from steadystem.model.series import Series, check_same_scans
@@ -83,4 +84,6 @@ def in_frames(result: Result, series: Series, frames: Iterable[int]) -> Result:
     if not len(window.atoms):
         raise InputError(f"{series.name}: no column stands out in so few frames. Take more.")
     others = [finding for finding in result.findings if not is_about_changes(finding)]
+    listed = ", ".join(map(str, chosen))
+    others.append(Finding(f"The columns and the image are those of frames {listed} only.", NOTE))
     return window.with_findings([*changes_found(window.changes, chosen, masked=False), *others])

@@ -7,23 +7,27 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QTabBar
+from qtpy.QtWidgets import QApplication, QLineEdit, QTabBar
 
+from steadystem.errors import InputError
 from steadystem.gui.control import dialogs
 from steadystem.gui.control.jobs import Runner
 from steadystem.gui.layers.marks import DIRECTIONS, GUIDES, MAP, MARKS
 from steadystem.gui.layers.pictures import AVERAGE
-from steadystem.gui.panels.base import Panel
-from steadystem.gui.panels.controls import Note
+from steadystem.gui.panels.base import Panel, tooltip
+from steadystem.gui.panels.controls import Note, parse_list
 from steadystem.gui.panels.measure_pages import PAGES
 from steadystem.gui.panels.plot import Plot, save_figure
 from steadystem.gui.session.measuring import offered_maps, shown_map
 from steadystem.io.measures import MEASURE_OUTPUTS, write_measures
 from steadystem.measurement.measures import Measurement, measure
+from steadystem.model.changes import Tracks
+from steadystem.pipeline.histories import in_frames, track
 from steadystem.plots.maps import TITLES, draw_map, draw_map_key, is_offset
 from steadystem.plots.pictures import figure_inches
 
 _KEY_HEIGHT, _WHEEL_HEIGHT = 62, 105
+_FRAMES_WIDTH = 70
 _MARKS = (MAP, DIRECTIONS, GUIDES)
 
 
@@ -66,12 +70,24 @@ class MeasurePanel(Panel):
             self._copy_methods,
             lambda: self.session.measurement,
         )
+        self.frames = self.while_idle(
+            QLineEdit(),
+            lambda: self.session.series.shape[0] > 1 and not self.session.frames_missing,
+        )
+        self.frames.setPlaceholderText("all")
+        self.frames.setToolTip(
+            tooltip("Measure the columns as some frames show them, such as 4-7.")
+        )
+        self.frames.setMaximumWidth(_FRAMES_WIDTH)
+        self.frames.editingFinished.connect(partial(self.act, self._frames_typed))
         self.column.addWidget(self.stale)
         self.add("Map", self.while_idle(self.map), self.save_map)
         self.tabs = QTabBar()
         self.pointed = Note()  # the value under the pointer, whichever tab is open
         self.pointed.setWordWrap(False)
-        for widget in (self.key, self.grey, self.pointed, self.tabs):
+        self.column.addWidget(self.key)
+        self.add(self.grey, "Frames", self.frames)
+        for widget in (self.pointed, self.tabs):
             self.column.addWidget(widget)
         self.pages: dict[str, Any] = {page.title: page(self) for page in PAGES}
         for title, page in self.pages.items():
@@ -111,15 +127,32 @@ class MeasurePanel(Panel):
     def show_map(self, name: str) -> None:
         self.choose(show=name.removesuffix("_pm"))
 
-    def choose(self, show: str | None = None, **changes: Any) -> None:
-        """Measure with these changes to the choices, and keep them if that succeeds."""
+    def choose(self, show: str | None = None, frames: Any = None, **changes: Any) -> None:
+        """Measure with these changes to the choices, and keep them if that succeeds.
+
+        ``frames`` are those to measure from now on; none means all.
+        """
         session = self.session
         choices = replace(session.choices, **changes) if changes else session.choices
         result, earlier = session.result, session.measurement
         name, picometres = show or session.options.map, session.options.picometres
 
-        def task(_: object) -> Measurement:
-            measured = earlier.with_choices(choices) if earlier else measure(result, choices)
+        tracks: Tracks | None = session.tracks
+        if frames is None:
+            frames = session.options.measured_frames
+        elif frames != session.options.measured_frames:
+            earlier = None
+
+        def task(stop: Any) -> Measurement:
+            nonlocal tracks
+            if earlier:
+                measured = earlier.with_choices(choices)
+            elif frames:
+                tracks = tracks or track(result, session.series, stop=stop)
+                some = in_frames(replace(result, tracks=tracks), session.series, frames)
+                measured = measure(some, choices)
+            else:
+                measured = measure(result, choices)
             # Whatever the panel will need is worked out here, where it may take time or fail.
             for needed in (shown_map(measured, name, picometres), "count"):
                 measured.get(needed)
@@ -130,6 +163,7 @@ class MeasurePanel(Panel):
         def done(measured: Measurement) -> None:
             if session.result is result:  # else the pixel size was changed meanwhile
                 session.choices, session.measurement, session.options.map = choices, measured, name
+                session.options.measured_frames, session.tracks = frames, tracks
                 if self.isVisible():
                     self._draw()
 
@@ -139,6 +173,8 @@ class MeasurePanel(Panel):
         if not self.isVisible():
             return
         session, measured = self.session, self.session.measurement
+        if not self.frames.isModified():
+            self.frames.setText(_listed(session.options.measured_frames))
         for number, page in enumerate(self.pages.values()):
             page.setVisible(number == self.tabs.currentIndex())
             page.refresh()
@@ -152,9 +188,19 @@ class MeasurePanel(Panel):
         self.key.canvas.setFixedHeight(_WHEEL_HEIGHT if is_offset(name) else _KEY_HEIGHT)
         self.key.plot((measured, name), partial(draw_map_key, measured=measured, name=name))
         notes = list(measured.notes(name))
+        if some := _listed(session.options.measured_frames):
+            notes.append(f"Of frames {some} only. The picture beneath is the mean of all.")
         if name in measured and np.isnan(measured[name].values).all():
             notes.insert(0, "No column has this measure. Look at the lattice.")
         self.notes.say("\n".join(notes), "warning")
+
+    def _frames_typed(self) -> None:
+        if self.frames.isModified():
+            self.frames.setModified(False)
+            numbers = parse_list(self.frames.text().lower().replace("all", ""), ranges=True)
+            if any(number is None or number % 1 for number in numbers):
+                raise InputError("Frames are whole numbers, such as 0-3.")
+            self.choose(frames=tuple(sorted({int(number or 0) for number in numbers})))
 
     def _measure_unasked(self) -> None:
         session = self.session
@@ -213,6 +259,12 @@ class MeasurePanel(Panel):
         clipboard: Any = QApplication.clipboard()
         clipboard.setText(self.session.measurement.methods())
         self.workspace.say("The methods paragraph is on the clipboard.", "good")
+
+
+def _listed(frames: tuple[int, ...]) -> str:
+    if len(frames) > 2 and frames[-1] - frames[0] == len(frames) - 1:
+        return f"{frames[0]}-{frames[-1]}"
+    return ", ".join(map(str, frames))
 
 
 def _title(name: str) -> str:

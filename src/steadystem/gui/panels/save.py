@@ -154,6 +154,8 @@ class SavePanel(Panel):
         result = replace(self.session.result, tracks=self.session.tracks)
         in_result, measured = self.session.valuables_in_result, self.session.measurement
         grey = self.session.options.only_significant
+        if self.session.options.measured_frames:
+            measured = None  # it is not of the atoms that go into this folder
 
         def write(folder: Path) -> None:
             io.write_outputs(folder, series, result, overwrite=True)

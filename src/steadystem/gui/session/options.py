@@ -15,6 +15,7 @@ class Options:
     field_scale: float | None = None
     magnification: int | None = None
     line: int | None = None
+    measured_frames: tuple[int, ...] = ()  # those that Measure takes the columns from, if not all
     window: int = 1  # frames that the tracks are averaged over
     vectors: tuple[tuple[float, float], ...] | None = None
     kind: int | None = None

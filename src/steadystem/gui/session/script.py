@@ -38,9 +38,13 @@ def python_script(session: Session, layer_name: str) -> str:
         given = "".join(
             f", {k}={v!r}" for k, v in choices if v is not False and v not in (None, ())
         )
+        folder = "steadystem-result"
+        if frames := list(session.options.measured_frames):
+            lines.append(f"result = steadystem.in_frames(result, series, {frames})")
+            folder += "/some-frames"
         lines += [
             f"measured = steadystem.measure(result{given})",
-            'steadystem.write_measures("steadystem-result", measured)',
+            f'steadystem.write_measures("{folder}", measured)',
         ]
     return "\n".join(lines) + "\n"
 

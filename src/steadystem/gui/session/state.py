@@ -243,6 +243,7 @@ class Session:
         self.suggested = self.place = self.channel = self.energy_map = self.study = None
         self.measurement = None
         self.tracks, self.followed = result.tracks, None
+        self.options.measured_frames = ()
         if self.options.kind not in result.atoms.kinds:
             self.options.kind = None
         return before.atoms[~np.isin(before.atoms.ids, result.atoms.ids)]
