@@ -1,6 +1,7 @@
 """Detection with no tuning, on specimens whose columns are known."""
 
 from threading import Event
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,10 @@ from steadystem.detect import estimate_width, find_atoms
 from steadystem.errors import InputError, Stopped
 from steadystem.io import read_series
 from steadystem.model.atoms import Atoms
+from steadystem.model.progress import finish
+from steadystem.model.series import Series
 from steadystem.model.settings import Settings
+from steadystem.pipeline import detect_steps
 from steadystem.simulation.presets import simulate
 
 SIZE = 160
@@ -59,6 +63,10 @@ SPECIMENS = {
     "fine sampling": {"width": 7, "spacing": 30},
     "dumbbells": {"frames": 8, "atoms": Atoms(np.r_[lattice(24.3), np.add(lattice(24.3), 5)])},
     "uneven background": {"background": 30 + X / 2 + 40 * np.sin(Y / 25) ** 2},
+    "one atom": {"frames": 1, "atoms": Atoms([[70.3, 90.6]])},
+}
+# The search may mark a step of the background, which the fit that follows it then sorts out.
+STEPS = {
     "particle": {
         "atoms": Atoms(PARTICLE),
         "background": 2 + 150 * np.sqrt(np.clip(1 - (RADIUS / 60) ** 2, 0, 1)),
@@ -67,8 +75,15 @@ SPECIMENS = {
         "atoms": Atoms(lattice(15.3)[lattice(15.3)[:, 1] < 80]),
         "background": 1 + 80 / (1 + np.exp((X - 80) / 2)),
     },
-    "one atom": {"frames": 1, "atoms": Atoms([[70.3, 90.6]])},
 }
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_step_of_the_background_is_not_taken_for_columns(name):
+    image, truth = scan(**STEPS[name])
+    found = finish(detect_steps(Series(image), Settings()))
+    atoms = found.candidates
+    assert_exact(SimpleNamespace(**vars(atoms), threshold=found.threshold), truth)
 
 
 @pytest.mark.parametrize("name", SPECIMENS)

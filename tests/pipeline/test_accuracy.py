@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 import steadystem
 from steadystem import Atoms, ScanPath, Series, Settings, fit, pipeline, simulate
 from steadystem.model.progress import finish
-from steadystem.refine.limit import error_draws
+from steadystem.refine.posterior.limit import error_draws
 from steadystem.refine.start import kinds_of
 
 
@@ -74,10 +74,8 @@ def test_kinds_with_their_own_width_stay_apart():
     wide = estimate.density.positions[:, 0] > 80
     density = replace(estimate.density, widths=3.0 + wide, heights=estimate.density.heights + wide)
     inside = ~estimate.helper
-    assert not kinds_of(estimate, ~estimate.helper).any()
-    np.testing.assert_array_equal(
-        kinds_of(replace(estimate, density=density), ~estimate.helper)[inside], ~wide[inside]
-    )
+    assert not kinds_of(estimate.density, ~estimate.helper).any()
+    np.testing.assert_array_equal(kinds_of(density, ~estimate.helper)[inside], ~wide[inside])
 
 
 def test_a_width_per_atom():

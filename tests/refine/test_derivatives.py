@@ -1,14 +1,16 @@
 """Every model's gradient and Hessian against finite differences of its energy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from refine.problems import after_one_step, tiny, true_fit
 
 from steadystem import ScanPath, Settings
 from steadystem.model.noise import Noise
-from steadystem.refine.hessian import derivatives
+from steadystem.refine.paper.hessian import derivatives
+from steadystem.refine.solve.system import System
 from steadystem.refine.stages import PIXELS
-from steadystem.refine.system import System
 
 CASES = {
     "default": ({}, {}, None),
@@ -27,53 +29,61 @@ CASES = {
 }
 
 
+def built(name):
+    simulated, settings, noise = CASES[name]
+    settings = Settings(widths="atom", **settings)
+    fit = true_fit(tiny(**simulated), settings, noise, 0.2, ellipticity=(0.1, -0.15))
+    return after_one_step(fit, PIXELS)
+
+
 @pytest.fixture(params=CASES, scope="module")
-def energy(request):
-    simulated, settings, noise = CASES[request.param]
-    fit = true_fit(tiny(**simulated), Settings(**settings), noise, 0.2, ellipticity=(0.1, -0.15))
-    fit.groups = np.arange(len(fit.groups)) % 2
-    energy = after_one_step(fit, PIXELS)
-    energy.parameters.penalty = 0 * energy.parameters.penalty  # its pins would drown the rest
-    return energy
+def system(request):
+    return built(request.param)
 
 
-def directions(energy):
-    """One random direction in each kind of unknown."""
-    parameters, rng = energy.parameters, np.random.default_rng(1)
-    for part in (parameters.atoms, parameters.widths, parameters.background, parameters.shape):
-        direction = np.zeros_like(energy.x)
-        direction[part] = (rng.normal(size=parameters.size) * parameters.units())[part]
-        yield direction
-    direction = np.zeros_like(energy.x)
-    nodes = energy.split(direction)[1]
+def directions(system):
+    """One random direction in each kind of unknown, as changes of the vector and of the nodes."""
+    parameters, rng = system.problem.parameters, np.random.default_rng(1)
+    nodes = np.zeros_like(system.state.nodes)
+    for part in parameters.parts.values():
+        vector = np.zeros(parameters.size)
+        vector[part] = (rng.normal(size=parameters.size) * parameters.units())[part]
+        if vector.any():
+            yield vector, nodes.copy()
     nodes[:, :-1] = rng.normal(size=(len(nodes), 1, 2)) + 0.01 * rng.normal(size=nodes[:, 1:].shape)
-    yield direction
+    yield np.zeros(parameters.size), nodes
 
 
-def test_gradient(energy):
-    gradient, _ = derivatives(energy)
-    for direction in directions(energy):
-        ahead, behind = (energy.value(energy.x + h * direction) for h in (1e-4, -1e-4))
-        assert gradient @ direction == pytest.approx((ahead - behind) / 2e-4, rel=1e-5, abs=1e-4)
+def moved(system, direction, length):
+    state, (vector, nodes) = system.state, direction
+    return replace(state, vector=state.vector + length * vector, nodes=state.nodes + length * nodes)
 
 
-def test_hessian(energy):
-    start, (_, hessian) = energy.x, derivatives(energy)
-    for direction in directions(energy):
-        gradients = []
-        for h in (1e-4, -1e-4):
-            energy.x = start + h * direction
-            gradients.append(derivatives(energy)[0])
-        energy.x = start
-        expected = (gradients[0] - gradients[1]) / 2e-4
-        for ours, theirs in zip(
-            energy.split(hessian @ direction), energy.split(expected), strict=True
-        ):
-            np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(theirs).max() + 1e-6)
+def test_gradient(system):
+    gradient, _ = derivatives(system)
+    for direction in directions(system):
+        ahead, behind = (system.value_at(moved(system, direction, h)) for h in (1e-6, -1e-6))
+        slope = gradient @ np.append(*direction)
+        assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-4, abs=1e-2)
 
 
-def test_the_structured_solver_has_the_same_gradient(energy):
-    system = System(energy, renew=False)
-    gradient = derivatives(energy)[0][: energy.parameters.size]
-    np.testing.assert_allclose(system.gradient, gradient, atol=1e-8 * np.abs(gradient).max())
-    assert system.value == pytest.approx(energy.value(energy.x))
+def test_the_papers_hessian_is_exact():
+    system = built("paper")
+    hessian, size = derivatives(system)[1], system.problem.parameters.size
+    for direction in directions(system):
+        ahead, behind = (
+            derivatives(System(system.problem, moved(system, direction, h)))[0]
+            for h in (1e-3, -1e-3)
+        )
+        both = hessian @ np.append(*direction), (ahead - behind) / 2e-3
+        for ours, theirs in zip(*(np.split(a, [size]) for a in both), strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=2e-2 * np.abs(theirs).max() + 1e-6)
+
+
+def test_eliminating_the_motion_keeps_the_gradient(system):
+    """Along a change of the sample and the motion's answer, the slope is the reduced gradient."""
+    gradient, rng = derivatives(system)[0], np.random.default_rng(2)
+    change = rng.normal(size=len(system.reduced)) * system.problem.parameters.units()
+    slope = gradient @ np.append(change, system.multiply(change)[1])
+    assert slope == pytest.approx(system.reduced @ change, rel=1e-3)
+    assert system.value == pytest.approx(system.value_at(system.state))

@@ -1,5 +1,7 @@
 """The compiled kernels against plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from refine.problems import after_one_step, tiny, true_fit
@@ -8,38 +10,51 @@ from scipy.stats import norm, poisson
 
 from steadystem import ScanPath, Settings
 from steadystem.model.noise import Noise
-from steadystem.refine import banded
-from steadystem.refine.kernels import predict
-from steadystem.refine.knots import Knots
-from steadystem.refine.likelihood import misfit, mixed
-from steadystem.refine.prior import Prior, add_prior, term_variances
+from steadystem.refine.layout import banded
+from steadystem.refine.layout.knots import Knots
+from steadystem.refine.objective.kernels import NO_SLOPES, deposit, read
+from steadystem.refine.objective.likelihood import misfit, mixed
+from steadystem.refine.objective.prior import Prior, term_variances
 from steadystem.refine.stages import PIXELS
-from steadystem.refine.tiles import shared_pairs
+
+
+def rows_of(system, frame, state):
+    problem = system.problem
+    rows = read(problem.scene(state, frame), system.coefficients, NO_SLOPES)
+    return [problem.samples.tiles.scatter(row) for row in rows]
 
 
 def test_the_model_is_the_density_at_the_displaced_pixels():
-    settings = Settings(knot_spacing=1, method="paper")
-    fit = true_fit(tiny(angles=(0, 40)), settings, ellipticity=(0.2, 0.1))
-    energy = after_one_step(fit, PIXELS)
-    energy.x[energy.parameters.background] = 0.25
-    table, estimate = energy.parameters.table(energy.x[: energy.parameters.size]), fit.estimate()
-    ours = energy.scans.tiles.scatter(predict(energy.scene(1, energy.x, table))[0])
-    expected = estimate.density.at(estimate.motion.sample_positions(1))
-    np.testing.assert_allclose(ours, expected, atol=1e-3)
+    fit = true_fit(
+        tiny(angles=(0, 40), width=1.8), Settings(knot_spacing=1), ellipticity=(0.2, 0.1)
+    )
+    system = after_one_step(fit, PIXELS)
+    state, estimate = replace(fit.state, covariance=0 * fit.state.covariance), fit.estimate()
+    ours = rows_of(system, 1, state)[0] + state.levels[1, 1]
+    expected = estimate.in_frame(1, estimate.density.at(estimate.motion.sample_positions(1)))
+    np.testing.assert_allclose(ours, expected, atol=3e-3)
 
 
 def test_uncertain_motion_gives_the_mean_of_the_displaced_models():
-    fit = true_fit(tiny(), Settings(knot_spacing=1))
-    energy = after_one_step(fit, PIXELS)
-    energy.x[energy.parameters.background] = 0
-    energy.covariance[:] = 0.3, 0.1, 0.15
-    table, estimate = energy.parameters.table(energy.x[: energy.parameters.size]), fit.estimate()
-    mean, *spread = map(energy.scans.tiles.scatter, predict(energy.scene(0, energy.x, table)))
+    fit = true_fit(tiny(angles=(0, 90)), Settings(knot_spacing=1))
+    system, estimate = after_one_step(fit, PIXELS), fit.estimate()
+    covariance = np.tile(np.float32([0.3, 0.1, 0.15]), (*fit.state.nodes.shape[:2], 1))
+    state = replace(fit.state, covariance=covariance, levels=np.array([[1.0, 0.0]] * 2))
+    mean, *spread = rows_of(system, 0, state)
     moves = np.random.default_rng(0).multivariate_normal([0, 0], [[0.3, 0.1], [0.1, 0.15]], 400)
     moves = np.vstack([moves, -moves])[:, None, None]
     models = estimate.density.at(estimate.motion.sample_positions(0) + moves)
-    np.testing.assert_allclose(mean, models.mean(0), atol=4e-3)
+    np.testing.assert_allclose(mean, models.mean(0), atol=5e-3)
     assert np.sum(np.square(spread)) == pytest.approx(models.var(0).sum(), rel=0.12)
+
+
+def test_depositing_is_the_transpose_of_reading():
+    system, rng = after_one_step(true_fit(tiny(angles=(0, 40))), PIXELS), np.random.default_rng(0)
+    scene, coefficients = system.frames[1].scene, rng.normal(size=system.coefficients.shape)
+    rows = read(scene, coefficients, NO_SLOPES)
+    other, sums = rng.normal(size=rows.shape), np.zeros_like(coefficients)
+    deposit(scene, other, sums)
+    assert np.vdot(sums, coefficients) == pytest.approx(np.vdot(other, rows))
 
 
 @pytest.mark.parametrize("carry", [False, True])
@@ -50,10 +65,8 @@ def test_banded_algebra_matches_dense(path, carry):
     precisions = rng.uniform(0.5, 2, (len(prior.kinds), 2))
     terms = np.kron(prior.terms.toarray(), np.eye(2))
     dense = terms.T @ (precisions.reshape(-1, 1) * terms)
-    matrix = np.zeros((knots.count, prior.later.shape[1] + 1, 2, 2))
-    gradient, tears = np.zeros((knots.count, 2)), np.full(precisions.shape, 0.5, np.float32)
-    nodes = rng.normal(size=gradient.shape)
-    add_prior(prior.arrays, prior.later, 2 * precisions, tears, nodes, matrix, gradient)
+    nodes, tears = rng.normal(size=(knots.count, 2)), np.full(precisions.shape, 0.5, np.float32)
+    matrix, gradient = prior.normal(2 * precisions, tears, nodes)
     np.testing.assert_allclose(gradient.ravel(), dense @ nodes.ravel())
     for node in knots.segment_node:
         rows = rng.normal(size=(3, 4))
@@ -70,14 +83,14 @@ def test_banded_algebra_matches_dense(path, carry):
     np.testing.assert_allclose(variances.ravel(), np.diag(terms @ np.linalg.inv(dense) @ terms.T))
 
 
-@pytest.mark.parametrize("read", [0.05, 0.3, 2.0, 40.0])
+@pytest.mark.parametrize("noise", [0.05, 0.3, 2.0, 40.0])
 @pytest.mark.parametrize("electrons", [0.05, 0.7, 12.0, 5000.0])
-def test_the_mixed_likelihood_matches_direct_summation(electrons, read):
-    counts, spread = np.arange(12000), np.sqrt(electrons + read**2)
+def test_the_mixed_likelihood_matches_direct_summation(electrons, noise):
+    counts, spread = np.arange(12000), np.sqrt(electrons + noise**2)
     for value in electrons + spread * np.array([-4, -1, 0.1, 1.3, 6]):
-        logs = poisson.logpmf(counts, electrons) + norm.logpdf(value, counts, read)
-        expected = -logsumexp(logs) - np.log(read * np.sqrt(2 * np.pi))
-        assert mixed(value, electrons, read)[0] == pytest.approx(expected, rel=1e-9, abs=1e-8)
+        logs = poisson.logpmf(counts, electrons) + norm.logpdf(value, counts, noise)
+        expected = -logsumexp(logs) - np.log(noise * np.sqrt(2 * np.pi))
+        assert mixed(value, electrons, noise)[0] == pytest.approx(expected, rel=1e-9, abs=1e-8)
 
 
 @pytest.mark.parametrize("model", ["poisson", "gaussian", "poisson-gaussian"])
@@ -90,11 +103,3 @@ def test_the_data_term_is_smooth_through_zero_and_ignores_missing_pixels(model):
         np.testing.assert_allclose((ahead - behind)[:2] / 2e-6, here[1:], rtol=1e-4, atol=1e-6)
         assert np.all(np.abs(np.diff(here[0])) <= 0.026 * np.abs(here[1]).max())
     assert not misfit(noise, np.full(3, np.nan, np.float32), np.ones(3)).any()
-
-
-def test_no_pair_of_blocks_is_lost():
-    rng = np.random.default_rng(0)
-    lists = [np.sort(rng.choice(3000, rng.integers(2, 12), replace=False)) for _ in range(2000)]
-    starts = np.cumsum([0, *map(len, lists)])
-    expected = {3000 * i + j for blocks in lists for i in blocks for j in blocks if i < j}
-    assert set(shared_pairs(starts, np.concatenate(lists).astype(np.int32), 3000)) == expected

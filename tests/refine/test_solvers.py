@@ -13,11 +13,13 @@ from steadystem.model.progress import finish
 from steadystem.numerics import sparse as adapter
 from steadystem.numerics.dissection import dissection_order
 from steadystem.numerics.parallel import Workers
-from steadystem.refine.cholesky import subproblem
+from steadystem.refine.objective import problem
+from steadystem.refine.paper.cholesky import subproblem
+from steadystem.refine.posterior.mean_frames import data_rows
+from steadystem.refine.posterior.uncertainty import uncertainty
+from steadystem.refine.solve.system import System
 from steadystem.refine.stages import PIXELS
-from steadystem.refine.system import System
-from steadystem.refine.uncertainty import uncertainty
-from steadystem.refine.virtual import posterior
+from steadystem.sample.information import Information
 
 
 @pytest.fixture(params=["cholmod", "scipy"])
@@ -37,8 +39,9 @@ def test_both_reach_the_same_minimum(backend, options):
         fit = true_fit(
             simulation, Settings(solver=solver, max_iterations=300, **options), shake=0.3
         )
-        assert finish(fit.run(replace(PIXELS, tolerance=5e-4))).converged
-        found.append((fit.estimate().centred(), fit.energy.value(fit.energy.x)))
+        ending = finish(fit.run(replace(PIXELS, tolerance=5e-4, learns_spreads=False)))
+        assert ending.outcome.converged
+        found.append((fit.estimate().centred(), ending.system.value))
     (ours, our_energy), (theirs, their_energy) = found
     inside = ~ours.helper
     assert np.abs(ours.density.positions - theirs.density.positions)[inside].max() < 5e-3
@@ -86,12 +89,13 @@ def test_the_subproblem_is_solved(backend, case):
     assert step @ (gradient + hessian @ step / 2) <= (0.999 if case == "interior" else 0.8) * least
 
 
-def test_virtual_frames_stand_in_for_the_schur_complement(backend):
-    energy = after_one_step(true_fit(tiny(shape=60, frames=4, angles=(0, 90))), PIXELS)
-    size, system = energy.parameters.size, System(energy)
-    exact = np.linalg.inv([system.multiply(unit) for unit in np.eye(size)])
-    information = posterior(energy)()
-    positions = energy.parameters.density.positions
+def test_mean_frames_stand_in_for_the_schur_complement(backend):
+    system = after_one_step(true_fit(tiny(shape=60, frames=4, angles=(0, 90))), PIXELS)
+    parameters = system.problem.parameters
+    information = Information(parameters, data_rows(system, system.state.strengths), system.penalty)
+    complement = np.array([system.multiply(unit)[0] for unit in np.eye(parameters.size)])
+    exact = np.linalg.inv(complement + np.diag(information.damping))
+    positions = parameters.density.positions
     columns = np.flatnonzero(np.all((positions > 5) & (positions < 54), axis=1))
     errors = uncertainty(information, columns, Workers(1), count=2000)
     centring = np.eye(len(columns)) - 1 / len(columns)
@@ -104,15 +108,13 @@ def test_virtual_frames_stand_in_for_the_schur_complement(backend):
     np.testing.assert_allclose(errors.height_errors, expected, rtol=0.15)
 
 
-def test_a_frame_in_pieces_gives_the_same_system():
-    energy = after_one_step(true_fit(tiny(shape=60), ellipticity=(0.1, 0.0)), PIXELS)
-    change = np.random.default_rng(0).normal(size=energy.parameters.size)
-    whole = System(energy)
-    energy.weights[:] = 0
-    energy.pieces = [slice(begin, begin + 7) for begin in range(0, energy.weights.shape[1], 7)]
-    pieced = System(energy)
-    assert len(energy.pieces) > 3
-    assert [pieced.value, energy.value(energy.x)] == pytest.approx([whole.value] * 2, rel=1e-12)
-    np.testing.assert_allclose(pieced.statistics, whole.statistics, rtol=1e-12)
+def test_a_frame_in_pieces_gives_the_same_system(monkeypatch):
+    whole = after_one_step(true_fit(tiny(shape=60), ellipticity=(0.1, 0.0)), PIXELS)
+    change = np.random.default_rng(0).normal(size=len(whole.reduced))
+    monkeypatch.setattr(problem, "_PIECE", 7)
+    pieced = System(replace(whole.problem), whole.state)
+    assert len(pieced.problem.pieces) > 3 > len(whole.problem.pieces)
+    assert [pieced.value, pieced.value_at(whole.state)] == pytest.approx([whole.value] * 2)
+    np.testing.assert_allclose(pieced.frames[0].sums, whole.frames[0].sums, rtol=1e-9)
     np.testing.assert_allclose(pieced.reduced, whole.reduced, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(pieced.multiply(change), whole.multiply(change), rtol=1e-9)
+    np.testing.assert_allclose(pieced.multiply(change)[0], whole.multiply(change)[0], rtol=1e-9)

@@ -181,7 +181,7 @@ def _shear(result: Result) -> str | None:
         "All scans ran in one direction, so steady drift cannot be told from a shear or stretch of "
         "the lattice along the slow axis, and the error bars do not include it."
     )
-    if len(motion.used) == 1 and result.estimate.density.ellipticity != (0, 0):
+    if len(motion.used) == 1 and result.settings.method != "paper":
         text += " With one frame, nor can any slow drift be told from strain, so none was removed."
     if len(motion.used) > 1:
         shifts = motion.knots[motion.used[[0, -1]]].mean(1)

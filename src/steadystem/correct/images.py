@@ -30,7 +30,9 @@ def model_frame(estimate: Estimate, frame: int) -> np.ndarray:
     motion = estimate.motion
     image, window = np.full(motion.shape, np.nan), motion.window(frame)
     if frame in motion.used:
-        image[window] = estimate.shown.at(motion.sample_positions(frame)[window])
+        image[window] = estimate.in_frame(
+            frame, estimate.shown.at(motion.sample_positions(frame)[window])
+        )
     return image
 
 

@@ -5,8 +5,8 @@ from numba import njit
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from steadystem.detect.grid import Grid, interpolation, local_mean
-from steadystem.numerics.filters import highest, percentiles
+from steadystem.detect.grid import Grid, interpolation
+from steadystem.numerics.filters import highest, local_mean, percentiles
 
 _NODE_SPACING = 6.0  # widths
 _STIFFNESS = 0.004  # keeps the spline from taking the shape of one column, or of the outermost row

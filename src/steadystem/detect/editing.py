@@ -5,75 +5,38 @@ import math
 import numpy as np
 from scipy import ndimage
 from scipy.optimize import least_squares
-from scipy.spatial import KDTree
 
-from steadystem.detect.grid import Grid, local_mean
-from steadystem.detect.noise import local_noise
-from steadystem.detect.threshold import lone_significance
+from steadystem.detect.leftover import leftover
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Result
-from steadystem.numerics.filters import blurred, highest
+from steadystem.numerics.filters import local_mean
+from steadystem.sample.fitting import Picture, widened
 
-_FALSE_ALARMS = 1e-3  # per image
-_FAINTEST = 0.1  # of the median height; lower peaks are ripples of the columns' own shape
-_ROUND = 0.4  # least ratio of a peak's principal curvatures
-_CLEARANCE = 1.8  # widths from a fitted column
+_ABOVE_TEXTURE = 12.0  # median deviations, which no peak of amorphous matter reaches
 _SNAP_REACH = 2.0  # widths
 
 
 def missed_atoms(result: Result) -> Atoms:
-    """Round peaks of the residual that no fitted column explains, the clearest first.
+    """Round peaks that no fitted column explains, the clearest first.
 
     Their ids follow the result's.
     """
-    density, width = result.estimate.shown, result.atom_width
-    seen = np.isfinite(result.mean_residual)
-    points = np.zeros((0, 2))
-    if seen.any():
-        residual = (density.sign * result.mean_residual).astype(np.float32)
-        points = _round_peaks(Grid.of(residual, seen.astype(np.float32), width))
-    points = points[KDTree(density.positions).query(points)[0] > _CLEARANCE * width]
-
-    # The residual is in units of the noise, so the heights are read from the corrected image.
-    reach = math.ceil(2.5 * width)
-    offsets = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T
-    pixels = np.clip(np.rint(points[:, None] + offsets), 0, np.array(seen.shape) - 1)
-    rest = np.ma.masked_invalid(
-        result.corrected[pixels[..., 0].astype(int), pixels[..., 1].astype(int)]
+    estimate, seen = result.estimate, np.isfinite(result.mean_residual + result.corrected)
+    weights = (
+        seen
+        * len(estimate.motion.used)
+        / estimate.noise.sigma(np.nan_to_num(result.corrected)) ** 2
     )
-    rest = density.sign * (rest - density.at(pixels))
-    bump = np.exp(-np.sum((pixels - points[:, None]) ** 2, axis=-1) / (2 * width**2))
-    bump = np.ma.masked_array(bump, rest.mask).anom(axis=1)
-    heights = np.ma.filled(np.sum(bump * rest, axis=1) / np.sum(bump**2, axis=1), 0)
-    usual = np.median(density.heights) if len(density.heights) else 0
-    tall = heights > _FAINTEST * usual
-    ids = result.atoms.ids.max(initial=-1) + 1 + np.arange(np.count_nonzero(tall))
-    return Atoms(points[tall], heights[tall], ids=ids)
-
-
-def _round_peaks(grid: Grid) -> np.ndarray:
-    """(N, 2) pixel positions of the significant round peaks of a residual, the clearest first."""
-    detail = grid.values - local_mean(grid.values, grid.weights, 4 * grid.width)
-    smooth = blurred(detail * np.sqrt(grid.weights), grid.width, 4)
-    noise = local_noise(grid.values, grid)
-    z = smooth * (2 * math.sqrt(math.pi) * grid.width) / noise
-    tops = (smooth == highest(smooth, 1)) & (grid.weights > 0) & (z > 3)
-    cells = np.argwhere(tops)[np.argsort(-z[tops])]
-    cells = cells[
-        z[tuple(cells.T)]
-        > lone_significance(np.count_nonzero(grid.weights) / grid.width**2, _FALSE_ALARMS)
-    ]
-
-    dy, dx = np.mgrid[-1:2, -1:2][..., None]
-    around = smooth[cells[:, 0] + dy, cells[:, 1] + dx]
-    slope = np.array([around[2, 1] - around[0, 1], around[1, 2] - around[1, 0]]).T / 2
-    yy, xx = (2 * line[1] - line[0] - line[2] for line in (around[:, 1], around[1]))
-    yx = (around[0, 2] + around[2, 0] - around[0, 0] - around[2, 2]) / 4
-    curvature = np.array([[yy, yx], [yx, xx]]).T
-    weak, strong = np.linalg.eigvalsh(curvature).T
-    is_round = weak > _ROUND * strong
-    moves = np.linalg.solve(curvature[is_round], slope[is_round, :, None])[..., 0]
-    return grid.to_pixels(cells[is_round] + moves.clip(-1, 1))
+    picture = Picture.of(result.corrected, weights, (0, 0), result.atom_width)
+    if not picture.area:
+        return Atoms(np.zeros((0, 2)))
+    density = widened(estimate.shown, picture.blur)
+    residual = (picture.values - density.at(picture.grid.points())) * (picture.weights > 0)
+    found = widened(
+        leftover(density, picture.weighed_by(residual), residual, _ABOVE_TEXTURE), -picture.blur
+    )
+    ids = result.atoms.ids.max(initial=-1) + 1 + np.arange(len(found.heights))
+    return Atoms(found.positions, found.heights, ids=ids)
 
 
 def snap(

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from steadystem.numerics.filters import blurred, percentiles
+from steadystem.numerics.filters import binned, percentiles
 
 OUTSIDE = 2.5  # widths beyond the seen area in which a column may be centred
 _FEWEST_CELLS = 1.25  # per width
@@ -111,21 +111,3 @@ def standardised(image: np.ndarray) -> tuple[np.ndarray, float, float]:
 
     scale = float(np.nanmax(np.abs(values), initial=0))
     return values / (scale or 1), float(level), scale
-
-
-def binned(image: np.ndarray, weights: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:
-    """Weighted means and summed weights of squares of pixels. Unseen squares hold zero."""
-
-    def total(array: np.ndarray) -> np.ndarray:
-        if any(n % factor for n in array.shape):
-            array = np.pad(array, [(0, -n % factor) for n in array.shape])
-        rows = array.reshape(-1, factor, array.shape[1]).sum(1)
-        return sum((rows[:, i::factor] for i in range(1, factor)), rows[:, ::factor])
-
-    summed = total(weights)
-    return total(np.where(weights > 0, image, 0) * weights) / np.maximum(summed, 1e-30), summed
-
-
-def local_mean(values: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
-    """The weighted mean under a Gaussian window; zero far from any weight."""
-    return blurred(values * weights, width) / np.maximum(blurred(weights, width), 1e-12)

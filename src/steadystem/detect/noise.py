@@ -10,8 +10,8 @@ import math
 import numpy as np
 from scipy import fft
 
-from steadystem.detect.grid import Grid, local_mean
-from steadystem.numerics.filters import blurred, correlated, gaussian, middle_value
+from steadystem.detect.grid import Grid
+from steadystem.numerics.filters import blurred, correlated, gaussian, local_mean, middle_value
 
 QUIETEST = 1e-4  # of a standardised image, so that one without noise needs no special case
 _DIFFERENCE = np.array([1.0, -4, 6, -4, 1]) / math.sqrt(70)

@@ -8,14 +8,15 @@ from scipy.spatial import KDTree
 from steadystem.detect import polish
 from steadystem.detect.model import SURE, Model
 from steadystem.detect.noise import as_normal, local_misfit, local_noise, noise_level
-from steadystem.numerics.filters import highest, middle_value
+from steadystem.numerics.filters import middle_value
 
 _FALSE_ALARMS = 1e-5  # per image, of a lone peak
 _LOWEST_Z = 3.0
 _NOISE_DOUBT = 1.2  # factor by which the noise may exceed its estimate
 _OWN_SHARE = 0.88  # of a column's signal to noise; the rest is lost to the unknown background
 _CLEAR = 2.5  # times the misfit around it
-_RIPPLE, _FAINT = 0.07, 0.35  # of the strong columns' height
+_RIPPLE, _FAINT = 0.07, 0.35  # of the height of the strong columns nearby
+NEARBY = 8.0  # widths
 _KIND = 0.25  # faint columns per other column, from which they are a kind of their own
 _UNMISTAKABLE = 10.0  # times the noise and the misfit, for a faint column that is not of a kind
 _HALO = 3.8  # widths from a strong column; beyond them, half of that is enough
@@ -28,25 +29,30 @@ def judge(model: Model) -> tuple[np.ndarray, float]:
     typical = middle_value(noise[grid.weights > 0])
     z = as_normal(strength / model.at_columns(noise), grid, typical)
     clearness = strength / model.at_columns(local_misfit(model.residual(model.columns), grid))
-    steps = np.abs(model.detail(model.ledges)) * (grid.weights > 0) * bool(model.spline)
-    steps = model.at_columns(highest(steps, round(2 * grid.width)))
-    z[(clearness < _CLEAR) | (heights < 0.8 * steps)] = 0
+    z[clearness < _CLEAR] = 0
 
     needed = needed_significance(z, np.count_nonzero(grid.weights) / model.width**2)
     real = z >= needed
     lowest = needed * typical / (_OWN_SHARE * math.sqrt(math.pi) * model.width)
     if not real.any():
         return real, lowest
-    strong = float(np.quantile(heights[real], 0.9))
+    strong = _strong_nearby(model, real)
     real &= heights > _RIPPLE * strong
     faint = real & (heights < _FAINT * strong)
     if faint.sum() < _KIND * np.sum(real & ~faint):
         beside = KDTree(model.columns[real & ~faint, :2]).query(model.columns[:, :2])[0]
         doubtful = np.where(beside < _HALO * model.width, _UNMISTAKABLE, _UNMISTAKABLE / 2)
-        real &= ~faint | ((np.minimum(z, clearness) > doubtful) & (heights > 2 * steps))
+        real &= ~faint | (np.minimum(z, clearness) > doubtful)
     faintest = float(heights[real].min())
     below = heights[heights < faintest].max(initial=min(lowest, 0.9 * faintest))
     return real, (float(below) + faintest) / 2
+
+
+def _strong_nearby(model: Model, real: np.ndarray) -> np.ndarray:
+    """For each column, the height of the strongest real one near it, outliers aside."""
+    places, heights = model.columns[:, :2], model.columns[real, 2]
+    nearest = KDTree(places[real]).query(places, 8, distance_upper_bound=NEARBY * model.width)[1]
+    return np.minimum(np.append(heights, 0)[nearest].max(1), np.quantile(heights, 0.9))
 
 
 def _strengths(model: Model) -> tuple[np.ndarray, np.ndarray]:

@@ -12,9 +12,9 @@ import numpy as np
 from numba import njit
 from scipy import ndimage
 
-from steadystem.detect.grid import Grid, binned, local_mean, standardised
+from steadystem.detect.grid import Grid, standardised
 from steadystem.detect.noise import as_normal, local_noise
-from steadystem.numerics.filters import highest, middle_value
+from steadystem.numerics.filters import binned, highest, local_mean, middle_value
 
 NARROWEST = 1.0  # px; narrower peaks cannot be told from noise
 _PER_OCTAVE = 3

@@ -13,13 +13,13 @@ import numpy as np
 
 from steadystem.model.atoms import Atoms
 from steadystem.model.changes import Change, Tracks
-from steadystem.model.density import Density
 from steadystem.model.finding import Finding
 from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
 from steadystem.model.result import Detection, Estimate, Result
 from steadystem.model.scan import ScanPath
 from steadystem.model.settings import Settings
+from steadystem.sample.density import Density
 
 # The only classes that a file can ask for.
 _CLASSES = {

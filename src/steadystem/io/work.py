@@ -14,6 +14,7 @@ import numpy as np
 from steadystem import __version__
 from steadystem.errors import InputError
 from steadystem.io.hdf5_stream import Stream
+from steadystem.io.migration import from_format_1
 from steadystem.io.reader import read_series
 from steadystem.io.records import frozen, restore, store
 from steadystem.io.safety import PathLike, atomic, protect_inputs, reading
@@ -23,7 +24,7 @@ from steadystem.model.result import Detection, Result
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "steadystem"
 _EMBEDDED_BYTES = 256 * 2**20
 _PARTS = ("settings", "detection", "atoms", "result", "extras")
@@ -75,7 +76,7 @@ def load_work(path: PathLike) -> Work:
     path = Path(path).expanduser()
     with _opened(path) as file:
         series = _restore_series(file, path.parent) if "series" in file else None
-        return Work(series, **{name: restore(file, name) for name in _PARTS})
+        return Work(series, **{name: _restored(file, name) for name in _PARTS})
 
 
 def save_result(
@@ -121,7 +122,7 @@ def load_result(path: PathLike) -> Result:
     """
     path = Path(path).expanduser()
     with _opened(path / "result.h5" if path.is_dir() else path) as file:
-        result = restore(file, "result")
+        result = _restored(file, "result")
     if result is None:
         raise InputError(f"{path} was saved before refining, so it holds no result yet.")
     return result
@@ -154,6 +155,15 @@ def _opened(path: Path) -> Iterator[h5py.File]:
                 f"this one reads up to {FORMAT_VERSION}). Update SteadySTEM to open it."
             )
         yield file
+
+
+def _restored(file: h5py.File, name: str) -> Any:
+    value = restore(file, name)
+    return (
+        from_format_1(value, file[name])
+        if file.attrs["format_version"] == 1 and name in file
+        else value
+    )
 
 
 def _store_displacement(file: h5py.File, motion: Motion, stream: Stream) -> None:

@@ -1,7 +1,7 @@
 """What the two halves of the work hand on: a `Detection` to edit, and the `Result`."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
 from steadystem.model.changes import Change, Tracks
-from steadystem.model.density import Density
 from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding, verdict_of
 from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
 from steadystem.model.settings import Settings
+from steadystem.sample.density import Density
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,9 @@ class Estimate:
     findings : from screening and aligning the frames, and from detection
     settings : those that it was made with
     omitted : this many of the last helpers are in view: columns that the user left out
+    spreads : the standard deviation of each optional part of the model, as far as it is learnt
+    levels : (K, 2) each frame shows gain × the density + offset; None if all show the density
+    flyback : the amplitudes of the bend that all lines share, which is part of the motion
     """
 
     density: Density
@@ -44,6 +47,9 @@ class Estimate:
     findings: tuple[Finding, ...] = ()
     settings: Settings | None = None
     omitted: int = 0
+    spreads: dict[str, float] = field(default_factory=dict)
+    levels: np.ndarray | None = None
+    flyback: np.ndarray | None = None
 
     @property
     def is_omitted(self) -> np.ndarray:
@@ -58,7 +64,15 @@ class Estimate:
     def rescaled(self, factor: float, level: float) -> "Estimate":
         """The same in intensities that are ``factor`` × ours + ``level``."""
         density, noise = self.density.rescaled(factor, level), self.noise.rescaled(factor, level)
-        return replace(self, density=density, noise=noise)
+        levels = self.levels
+        if levels is not None:
+            levels = levels * [1, factor] + np.outer(1 - levels[:, 0], [0, level])
+        return replace(self, density=density, noise=noise, levels=levels)
+
+    def in_frame(self, frame: int, intensities: np.ndarray) -> np.ndarray:
+        """Intensities of the density, as bright as a frame shows them."""
+        gain, offset = (1, 0) if self.levels is None else self.levels[frame]
+        return gain * intensities + offset
 
     def centred(self) -> "Estimate":
         """The same in coordinates where the first frame's mean displacement is zero."""

@@ -153,6 +153,11 @@ class Settings:
         "refine", python_only=True,
     )  # fmt: skip
 
+    @property
+    def has_rich_sample(self) -> bool:
+        """Whether columns may differ from round Gaussians, and the background from a smooth one."""
+        return self.method != "paper" and not self.row_sums
+
     def __post_init__(self) -> None:
         for spec in fields(self):
             value = getattr(self, spec.name)

@@ -98,3 +98,21 @@ def middle_value(values: np.ndarray) -> float:
     values = values.ravel()[:: values.size // 10_000 | 1]
     half = values.size // 2
     return float(np.partition(values, half)[half]) if values.size else 0.0
+
+
+def binned(image: np.ndarray, weights: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted means and summed weights of squares of pixels. Unseen squares hold zero."""
+
+    def total(array: np.ndarray) -> np.ndarray:
+        if any(n % factor for n in array.shape):
+            array = np.pad(array, [(0, -n % factor) for n in array.shape])
+        rows = array.reshape(-1, factor, array.shape[1]).sum(1)
+        return sum((rows[:, i::factor] for i in range(1, factor)), rows[:, ::factor])
+
+    summed = total(weights)
+    return total(np.where(weights > 0, image, 0) * weights) / np.maximum(summed, 1e-30), summed
+
+
+def local_mean(values: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
+    """The weighted mean under a Gaussian window; zero far from any weight."""
+    return blurred(values * weights, width) / np.maximum(blurred(weights, width), 1e-12)

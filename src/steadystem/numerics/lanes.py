@@ -1,11 +1,10 @@
 """Eight doubles that compiled code treats as one number: a lane for each of eight scan lines.
 
-Numba does not vectorise loops that call ``exp``, so the kernels spell it out. LLVM maps the type
+Numba does not vectorise loops that look up a table, so the kernels spell it out. LLVM maps the type
 onto whatever vector registers the processor has. Lanes support + - * / with each other and with
 numbers, and the functions below, inside compiled code only.
 """
 
-import math
 import operator
 from typing import Any
 
@@ -16,7 +15,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+_FOUR = ir.VectorType(ir.DoubleType(), 4)
 _FUSE = ("contract",)
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument
 
@@ -124,52 +123,81 @@ def spread(typing: Any, number: Any) -> Any:
     )
 
 
-@intrinsic
-def total(typing: Any, value: Any) -> Any:
-    """The sum of the lanes."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, size = args[0], LANES
-        while size > 1:
-            size //= 2
-            picks = ir.VectorType(ir.IntType(32), size)
-            low, high = (ir.Constant(picks, list(range(at, at + size))) for at in (0, size))
-            halves = [builder.shuffle_vector(vector, vector, half) for half in (low, high)]
-            vector = builder.fadd(*halves)
-        return builder.extract_element(vector, ir.IntType(32)(0))
-
-    return types.float64(_lanes), lower
+def _call(builder: Any, name: str, args: Any) -> Any:
+    kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{LANES}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
 @intrinsic
 def root(typing: Any, value: Any) -> Any:
     """The square root."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        name = f"llvm.sqrt.v{LANES}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-    return _lanes(_lanes), lower
+    return _lanes(_lanes), lambda context, builder, _, args: _call(builder, "sqrt", args)
 
 
 @intrinsic
-def bell(typing: Any, square: Any) -> Any:
-    """exp(-square / 2) to eleven digits, for square ≥ 0. It levels off at e⁻³⁰."""
+def floor(typing: Any, value: Any) -> Any:
+    """The largest whole number that is not above the value."""
+    return _lanes(_lanes), lambda context, builder, _, args: _call(builder, "floor", args)
+
+
+@intrinsic
+def clip(typing: Any, value: Any, low: Any, high: Any) -> Any:
+    """The value within two numbers. NaN becomes the lower one."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        far = _constant(60.0)
-        capped = builder.select(builder.fcmp_ordered("<", args[0], far), args[0], far)
-        power = builder.fmul(capped, _constant(-0.5 / math.log(2)))
-        # Adding this rounds to a whole number, and leaves its biased exponent in the low bits.
-        magic = _constant(1.5 * 2.0**52 + 1023)
-        rounded = builder.fadd(power, magic)
-        rest = builder.fsub(power, builder.fsub(rounded, magic))
-        series = _constant(0.0)
-        for n in range(9, -1, -1):
-            term = _constant(math.log(2) ** n / math.factorial(n))
-            series = builder.fadd(builder.fmul(series, rest, flags=_FUSE), term, flags=_FUSE)
-        bits = builder.shl(builder.bitcast(rounded, _INTEGERS), _INTEGERS([52] * LANES))
-        return builder.fmul(series, builder.bitcast(bits, _VECTOR))
+        value, low, high = (
+            _widen(context, builder, *p) for p in zip(args, signature.args, strict=True)
+        )
+        value = builder.select(builder.fcmp_ordered(">", value, low), value, low)
+        return builder.select(builder.fcmp_ordered("<", value, high), value, high)
 
-    return _lanes(_lanes), lower
+    return _lanes(_lanes, low, high), lower
+
+
+def _runs(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """For each lane, a pointer to the four doubles from ``flat[index + offset]`` on."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    data = builder.gep(data, [context.cast(builder, args[2], signature.args[2], types.intp)])
+    index = builder.fptosi(args[1], ir.VectorType(ir.IntType(32), LANES))
+    places = (builder.extract_element(index, ir.IntType(32)(lane)) for lane in range(LANES))
+    return [builder.bitcast(builder.gep(data, [at]), _FOUR.as_pointer()) for at in places]
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), list(picks))
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _transposed(builder: Any, four: list[Any]) -> list[Any]:
+    """Four vectors with each of their two 4×4 halves transposed."""
+    evens, odds = (0, 8, 2, 10, 4, 12, 6, 14), (1, 9, 3, 11, 5, 13, 7, 15)
+    lows, highs = (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)
+    mixed = [[_shuffle(builder, four[i], four[i + 1], p) for i in (0, 2)] for p in (evens, odds)]
+    return [_shuffle(builder, a, b, picks) for picks in (lows, highs) for a, b in mixed]
+
+
+@intrinsic
+def gather(typing: Any, flat: Any, index: Any, offset: Any) -> Any:
+    """The four doubles from ``flat[index + offset]`` on, where each lane has its own index."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        runs = [builder.load(run, align=8) for run in _runs(context, builder, signature, args)]
+        joined = [_shuffle(builder, runs[i], runs[i + 4], range(LANES)) for i in range(4)]
+        return context.make_tuple(builder, signature.return_type, _transposed(builder, joined))
+
+    return types.UniTuple(_lanes, 4)(flat, _lanes, offset), lower
+
+
+@intrinsic
+def scatter(typing: Any, flat: Any, index: Any, offset: Any, four: Any) -> Any:
+    """Add four values to those that `gather` reads. The lanes' places may overlap."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        joined = _transposed(builder, cgutils.unpack_tuple(builder, args[3]))
+        for lane, run in enumerate(_runs(context, builder, signature, args)):
+            both, begin = joined[lane % 4], lane - lane % 4
+            added = _shuffle(builder, both, both, range(begin, begin + 4))
+            builder.store(builder.fadd(builder.load(run, align=8), added), run, 8)
+        return context.get_dummy_value()
+
+    return types.none(flat, _lanes, offset, four), lower

@@ -13,10 +13,11 @@ from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.detection import detect
 from steadystem.pipeline.refinement import refine
-from steadystem.refine import elimination, kernels
+from steadystem.refine.objective import kernels
+from steadystem.refine.solve import relaxation
 from steadystem.simulation.presets import simulate
 
-_SLOWEST_AND_LAST: tuple[Any, ...] = (kernels.normal_equations, elimination.posterior_terms)
+_SLOWEST_AND_LAST: tuple[Any, ...] = (kernels.read, relaxation._relaxed)
 
 
 @cache

@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from steadystem.align import Alignment, align
 from steadystem.align.cells import reduce
@@ -13,17 +14,18 @@ from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import Finding
 from steadystem.model.frames import Frames
-from steadystem.model.motion import Motion
 from steadystem.model.progress import Progress, Steps
-from steadystem.model.resampling import accumulate, average, extent, within
+from steadystem.model.resampling import within
 from steadystem.model.result import Detection, Estimate
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
+from steadystem.refine.averaged import Average, confirmed, outlined
 from steadystem.refine.calibration import calibrate
 from steadystem.refine.memory import check_memory
 from steadystem.refine.stages import LINES, Fit
-from steadystem.refine.start import density_of, first_strengths, renewed
+from steadystem.refine.start import density_of, first_strengths
 
+_JUST_UNDER = 0.99  # of the faintest column, so that rounding cannot take it under the threshold
 _OTHER_CONTRAST = (
     "The image shows dark spots rather than bright ones. Unless they are the holes of a honeycomb, "
     "the fit has taken the gaps between the columns for atoms: turn on Dark atoms.",
@@ -56,26 +58,28 @@ def detect(
     aligning = time.perf_counter() - began
 
     yield Progress("Finding atoms", 0.3)
-    motion = alignment.motion
-    peaks, corner, image = _search(frames, motion, settings, settings.atom_width, workers)
-    estimate = _first_estimate(frames, settings, alignment, peaks, corner, notes, workers)
+    mean = Average.of(frames, alignment.motion, workers)
+    peaks = _search(frames, mean, settings, workers)
+    estimate = _first_estimate(frames, settings, alignment, peaks, mean.corner, notes, workers)
+    # Always the default estimate: the best image to search is wanted, whatever fits it later.
+    quick = Settings(
+        scan=settings.scan, line_drift=settings.line_drift, line_jitter=settings.line_jitter
+    )
     if len(estimate.helper):
-        # Always the default estimate: the best image to search is wanted, whatever fits it later.
-        quick = Settings(
-            scan=settings.scan, line_drift=settings.line_drift, line_jitter=settings.line_jitter
-        )
+        estimate = outlined(estimate, mean, quick)
         fit = Fit(frames, quick, estimate, workers)
         for step, _ in enumerate(fit.run(LINES)):
             yield Progress(LINES.name, 0.8 - 0.3 * 0.6**step)
         estimate = fit.estimate().centred()
         del fit
         yield Progress("Finding atoms on the corrected image", 0.85)
+        mean = Average.of(frames, estimate.motion, workers)
         width = settings.atom_width or peaks.width
-        peaks, corner, image = _search(frames, estimate.motion, settings, width, workers)
-        density = density_of(peaks, corner, estimate.density.sign)
-        if len(density.heights):
-            helper = ~within(estimate.view, density.positions)
-            estimate = replace(estimate, density=renewed(estimate.density, density), helper=helper)
+        peaks = _search(frames, mean, replace(settings, atom_width=width), workers)
+        estimate, peaks = _confirmed(estimate, mean, peaks, quick)
+    if settings.threshold is not None:
+        peaks = replace(peaks, threshold=settings.threshold / frames.scale)
+    image, corner = mean.image, mean.corner
     if _skew(image, peaks.width) * estimate.density.sign < -0.25:
         contrast = Finding(_OTHER_CONTRAST[settings.invert], remedy="invert")
         estimate = replace(estimate, findings=(*estimate.findings, contrast))
@@ -97,26 +101,35 @@ def _check_memory(frames: Frames, settings: Settings, width: float) -> None:
     check_memory(frames, pixels, width, settings)
 
 
-def _search(
-    frames: Frames, motion: Motion, settings: Settings, width: float | None, workers: Workers
-) -> tuple[Peaks, tuple[int, int], np.ndarray]:
-    """Search the mean of all that the frames saw. Returns its first pixel and the image too."""
-    corner, shape = extent(motion, 0)
-    sums, counts = accumulate(
-        lambda k: frames.window(k, motion), frames.used, motion, corner, shape, workers
-    )
-    image = average(sums, counts)
-
+def _search(frames: Frames, mean: Average, settings: Settings, workers: Workers) -> Peaks:
     def scaled(value: float | None, level: float = 0.0) -> float | None:
         return None if value is None else (value - level) / frames.scale
 
     own = replace(
-        settings, atom_width=width, sparsity=scaled(settings.sparsity),
-        threshold=scaled(settings.threshold),
+        settings,
+        sparsity=scaled(settings.sparsity),
+        threshold=None,
         background_level=scaled(settings.background_level, frames.level),
-    )  # fmt: skip
-    coverage = np.where(np.isfinite(image), np.maximum(counts, 0.25), 0)
-    return find_atoms(image, coverage, own, workers.stop), corner, image
+    )
+    return find_atoms(mean.image, mean.counts, own, workers.stop)
+
+
+def _confirmed(
+    estimate: Estimate, mean: Average, peaks: Peaks, settings: Settings
+) -> tuple[Estimate, Peaks]:
+    """The columns that a fit of the peaks confirms, in the estimate and above the threshold."""
+    found = density_of(peaks, mean.corner, estimate.density.sign)
+    if not len(found.heights):
+        return estimate, peaks
+    estimate = confirmed(estimate, found, mean, settings)
+    columns = estimate.density.only(~estimate.helper & (estimate.density.heights > 0))
+    positions = columns.positions - mean.corner
+    threshold = min(peaks.threshold, _JUST_UNDER * columns.heights.min(initial=np.inf))
+    others = KDTree(positions).query(peaks.positions)[0] > 2 * peaks.width
+    others &= peaks.heights < threshold
+    positions = np.vstack([positions, peaks.positions[others]])
+    heights = np.append(columns.heights, peaks.heights[others])
+    return estimate, replace(peaks, positions=positions, heights=heights, threshold=threshold)
 
 
 def _first_estimate(

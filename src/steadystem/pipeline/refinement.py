@@ -16,13 +16,15 @@ from steadystem.model.result import Detection, Result
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.results import full_result, rough_result
+from steadystem.refine.averaged import Average, refitted, suits
 from steadystem.refine.calibration import calibrate
 from steadystem.refine.memory import check_memory
+from steadystem.refine.solve.trust_region import Outcome
 from steadystem.refine.stages import AFTER_EDITS, ALL_IMAGES, LINES, ONE_IMAGE, PIXELS, Fit
-from steadystem.refine.start import near_view, width_groups, with_atoms, with_background
-from steadystem.refine.trust_region import Outcome
+from steadystem.refine.start import near_view, with_atoms
 
 _STOPPED = Outcome(False, "It was stopped.")
+_MOSTLY_KNOWN = 0.95  # share of the atoms, for the rest to count as edits
 _NOISE_SETTINGS = ("noise", "gain", "offset", "read_noise")
 
 
@@ -36,7 +38,6 @@ def refine(
     """
     began, name = time.perf_counter(), frames.series.name
     start, cold = earlier.estimate, isinstance(earlier, Detection) or not earlier.error_draws.size
-    image = earlier.corrected if isinstance(earlier, Result) else earlier.image
     inside = near_view(start, atoms.positions)
     if not inside.any():
         raise InputError(
@@ -47,15 +48,14 @@ def refine(
     check_memory(frames, start.motion.knot_index.size, width, settings)
 
     before, given = start.settings, atoms[inside]
-    estimate, rough = with_atoms(start, given, image)
-    estimate = with_background(estimate, settings)
+    estimate, known = with_atoms(start, given)
     estimate = estimate.rescaled(1 / frames.scale, -frames.level / frames.scale)
-    settled = isinstance(earlier, Result) and earlier.converged and before == settings
-    stages = [ALL_IMAGES, PIXELS] if rough else [AFTER_EDITS if settled else PIXELS]
-    if settings.method == "paper":
-        estimate = replace(estimate, density=replace(estimate.density, ellipticity=(0.0, 0.0)))
-        stages = [ONE_IMAGE, ALL_IMAGES, LINES, PIXELS] if cold else stages
-    fit, outcome = Fit(frames, settings, estimate, workers), _STOPPED
+    same = replace(settings, threads=before.threads, tracks=before.tracks) if before else None
+    settled = isinstance(earlier, Result) and earlier.converged and before == same
+    stages = [AFTER_EDITS if settled and known.mean() > _MOSTLY_KNOWN else PIXELS]
+    if settings.method == "paper" and cold:
+        stages = [ONE_IMAGE, ALL_IMAGES, LINES, PIXELS]
+    fit = Fit(frames, settings, estimate, workers)
 
     def state(stage: str, fraction: float, energy: float | None) -> Progress:
         positions = atoms.positions.copy()
@@ -70,17 +70,19 @@ def refine(
 
     try:
         yield state(stages[0].name, 0.0, None)
+        if not (known.all() and suits(estimate.density, settings)):
+            mean = Average.of(frames, estimate.motion, workers)
+            fit.restart(estimate := refitted(estimate, mean, settings))
         if cold or any(getattr(before, n, None) != getattr(settings, n) for n in _NOISE_SETTINGS):
             noise = calibrate(frames, estimate.motion, estimate.density, settings, 200_000, workers)
             fit.restart(
                 replace(estimate, noise=replace(noise, correlation=start.noise.correlation))
             )
         for done, stage in enumerate(stages):
-            fit.groups = width_groups(fit.estimate(), settings)
-            outcome = yield from mapped(fit.run(stage), reporter(done))
+            ending = yield from mapped(fit.run(stage), reporter(done))
         yield state("Working out the error bars", 0.9, None)
         refining = time.perf_counter() - began
-        result = full_result(fit, given, outcome, prune)
+        result = full_result(fit, given, ending, prune)
     except Stopped:
         refining = time.perf_counter() - began
         result = rough_result(fit, given, _STOPPED)

@@ -1,7 +1,6 @@
 """From a fit to its `Result`: error bars, the corrected image, the residual and the checks."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,16 @@ from steadystem.model.finding import DO_NOT_USE, Finding
 from steadystem.model.resampling import accumulate, average, within
 from steadystem.model.result import Estimate, Result
 from steadystem.numerics.parallel import Workers
-from steadystem.refine.energy import Energy
-from steadystem.refine.information import Information
-from steadystem.refine.kernels import predict
-from steadystem.refine.stages import Fit
+from steadystem.refine.objective.kernels import NO_SLOPES, read, template
+from steadystem.refine.posterior.uncertainty import (
+    Uncertainty,
+    disagreement,
+    final_information,
+    uncertainty,
+)
+from steadystem.refine.solve.trust_region import Outcome
+from steadystem.refine.stages import Ending, Fit
 from steadystem.refine.start import kinds_of
-from steadystem.refine.trust_region import Outcome
-from steadystem.refine.uncertainty import Uncertainty, disagreement, uncertainty, unseen_drift
 
 _FADED = 3.0  # standard deviations of a height
 _RAN_AWAY = 1.5  # column widths
@@ -32,37 +34,25 @@ def rough_result(fit: Fit, given: Atoms, outcome: Outcome) -> Result:
     return _result(fit, estimate, given, outcome, image, None)
 
 
-def full_result(fit: Fit, given: Atoms, outcome: Outcome, prune: bool) -> Result:
+def full_result(fit: Fit, given: Atoms, ending: Ending, prune: bool) -> Result:
     """The result of a finished fit. With ``prune``, atoms that prove not to be are dropped."""
-    energy, posterior = fit.energy, fit.information()
-    assert energy is not None
+    system, columns = ending.system, np.arange(len(given))
 
     def images() -> tuple[Estimate, np.ndarray, np.ndarray, np.ndarray]:
         estimate = fit.estimate().centred()
         corrected = fit.frames.corrected(estimate.motion, fit.workers)
-        return estimate, corrected, *_residuals(fit, energy, estimate)
+        return estimate, corrected, *_residuals(fit, estimate)
 
-    made, information = fit.workers.both(images, posterior)
+    made, information = fit.workers.both(images, lambda: final_information(system))
     estimate, image, residual, misfits = made
-    errors, widening = _errors(fit, energy, information, len(given))
-    result = _result(fit, estimate, given, outcome, image, errors)
+    robust = system.problem.variant.robust
+    widening = disagreement(system, information, columns) if robust else np.ones(3)
+    errors = uncertainty(information, columns, fit.workers).widened(widening)
+    result = _result(fit, estimate, given, ending.outcome, image, errors)
     if prune:
         result = _pruned(result)
     result = replace(result, mean_residual=residual)
-    warnings = check(result, fit.frames, misfits, widening)
-    return result.with_findings((*estimate.findings, *warnings))
-
-
-def _errors(
-    fit: Fit, energy: Energy, information: Information, count: int
-) -> tuple[Uncertainty, np.ndarray]:
-    """Those of the first ``count`` columns, and the `disagreement` by which they were widened."""
-    columns, drift = np.arange(count), None
-    if energy.slow_axis is not None and not energy.parameters.round:
-        drift = partial(unseen_drift, energy, fit.positions()[:count] @ energy.slow_axis)
-    widening = disagreement(energy, information, columns) if energy.variant.robust else np.ones(3)
-    errors = uncertainty(information, columns, fit.workers, shared_drift=drift, widening=widening)
-    return errors, widening
+    return result.with_findings((*estimate.findings, *check(result, fit.frames, misfits, widening)))
 
 
 def _result(
@@ -74,7 +64,7 @@ def _result(
     density = estimate.density
     atoms = Atoms(
         density.positions[:count], density.heights[:count], ids=given.ids,
-        widths=density.widths[:count], kinds=kinds_of(estimate, ~estimate.helper)[:count],
+        widths=density.widths[:count], kinds=kinds_of(density, ~estimate.helper)[:count],
     )  # fmt: skip
     if errors is not None:
         atoms.position_errors[:] = errors.position_errors
@@ -122,16 +112,20 @@ def _pruned(result: Result) -> Result:
     )  # fmt: skip
 
 
-def _residuals(fit: Fit, energy: Energy, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(fit: Fit, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """`Result.mean_residual`, and each frame's mean squared residual."""
-    table, tiles = energy.parameters.table(energy.split(energy.x)[0]), energy.scans.tiles
-    table[np.flatnonzero(estimate.is_omitted), 2] = 0
-    misfits, motion = np.zeros(energy.count), estimate.motion
+    problem, state = fit.problem, fit.state
+    assert problem is not None and state is not None
+    vector, tiles = state.vector.copy(), problem.samples.tiles
+    vector[problem.parameters.rows[estimate.is_omitted, 2]] = 0
+    coefficients = template(problem.drawing.image(vector))
+    misfits, motion = np.zeros(problem.count), estimate.motion
 
     def window(number: int) -> np.ndarray:
         k = int(np.searchsorted(fit.frames.used, number))
-        model = predict(energy.scene(k, energy.x, table))[0].astype(np.float32)
-        residual = (energy.scans.values[k] - model) / energy.noise.sigma(model)
+        mean = read(problem.scene(state, k), coefficients, NO_SLOPES)[0]
+        model = (mean + state.levels[k, 1]).astype(np.float32)
+        residual = (problem.samples.values[k] - model) / problem.noise.sigma(model)
         misfits[k] = np.mean(np.minimum(residual[np.isfinite(residual)] ** 2 * tiles.binning, 100))
         return tiles.scatter(residual)
 
@@ -150,6 +144,6 @@ def _estimated(fit: Fit, estimate: Estimate) -> dict[str, Any]:
     }  # fmt: skip
     for name in ("walk", "drift", "jitter"):
         found[f"line_{name}"] = float(np.sqrt(np.mean(np.square(getattr(strengths, name)))))
-    if fit.energy is not None:
-        found["knot_spacing"] = fit.energy.scans.knots.spacing
+    if fit.problem is not None:
+        found["knot_spacing"] = fit.problem.samples.knots.spacing
     return {k: v for k, v in found.items() if getattr(fit.settings, k) in (None, "auto")}

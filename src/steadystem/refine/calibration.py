@@ -11,15 +11,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from steadystem.model.density import Density
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.noise import Noise
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.refine.likelihood import misfit
+from steadystem.refine.objective.likelihood import misfit
+from steadystem.sample.density import Density
 
 _LEAST_NOISE = 2e-3  # of the frames' contrast, so that noise-free images can be fitted too
+_FLOOR = 0.1  # of the mean variance, or a slight misfit in vacuum would outweigh the columns
 _LEAST_READ = 0.05  # electrons
 
 
@@ -60,7 +61,12 @@ def calibrate(
     effective = mean - variance / slope if gain else -scale * intercept / slope
     if settings.noise == "poisson":
         zero = effective if offset is None else offset - (read or 0) ** 2 / slope
-        return Noise("poisson", slope, zero, floor=max(float(scale * least) / slope**2 / 2, 1e-3))
+        return Noise(
+            "poisson",
+            slope,
+            zero,
+            floor=max(scale * float(least) / 2, _FLOOR * variance) / slope**2,
+        )
     seen = np.isfinite(residual)
     start = Noise("poisson-gaussian", slope, effective, floor=0.02)
     return _mixed(start, model.reshape(seen.shape)[seen], residual[seen], (gain, offset, read))

@@ -5,7 +5,7 @@ from steadystem.model.frames import Frames
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 from steadystem.numerics.resources import free_memory
-from steadystem.refine.scans import resolution
+from steadystem.refine.layout.samples import resolution
 
 # Bytes, measured on simulated series. A segment is the piece of a line between two knots.
 _PER_SEGMENT, _PER_SAMPLE, _PER_FRAME_PIXEL, _PER_THREAD_PIXEL = 750, 14, 310, 30

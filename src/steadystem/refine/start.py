@@ -8,14 +8,15 @@ from scipy.spatial import KDTree
 
 from steadystem.detect import Peaks, column_kinds
 from steadystem.model.atoms import Atoms
-from steadystem.model.density import Density
 from steadystem.model.motion import Motion, MotionStrengths
-from steadystem.model.resampling import extent, within
+from steadystem.model.resampling import within
 from steadystem.model.result import Estimate
 from steadystem.model.scan import pixel_grid
 from steadystem.model.settings import Settings
+from steadystem.sample.density import Density
 
-_NODE_SPACING = 12.0  # column widths between the background's nodes
+_NODE_SPACING = 1.0  # column widths between the background's nodes
+_SAME = 0.5  # widths within which two searches found the same column
 _APART = 2.6  # widths; a column left out nearer than this to an atom may be a part of it
 _HARMLESS = 0.1  # of the usual height
 
@@ -38,18 +39,16 @@ def density_of(peaks: Peaks, corner: tuple[int, int], sign: int) -> Density:
     )  # fmt: skip
 
 
-def renewed(fitted: Density, found: Density) -> Density:
-    """The columns ``found``, with their ``fitted`` values if they are much the same columns."""
-    width = np.median(fitted.widths)
-    distance, nearest = KDTree(fitted.positions).query(found.positions)
-    same = (distance < 0.3 * width) & (np.bincount(nearest)[nearest] == 1)
-    if same.mean() < 0.7 or not 0.8 < width / np.median(found.widths) < 1.2:
-        return replace(found, ellipticity=fitted.ellipticity)
+def as_known(found: Density, known: Density) -> Density:
+    """The columns ``found`` in a ``known`` sample. Those that it has get their fitted values."""
+    distance, nearest = KDTree(known.positions).query(found.positions)
+    same = (distance < _SAME * known.width) & (np.bincount(nearest)[nearest] == 1)
     return replace(
-        fitted, positions=np.where(same[:, None], fitted.positions[nearest], found.positions),
-        heights=np.where(same, fitted.heights[nearest], found.heights),
-        widths=fitted.widths[nearest],
-    )  # fmt: skip
+        known,
+        positions=np.where(same[:, None], known.positions[nearest], found.positions),
+        heights=np.where(same, known.heights[nearest], found.heights),
+        widths=np.where(same, known.widths[nearest], known.width),
+    )
 
 
 def first_strengths(motion: Motion, width: float) -> MotionStrengths:
@@ -69,12 +68,11 @@ def first_strengths(motion: Motion, width: float) -> MotionStrengths:
     )
 
 
-def with_atoms(estimate: Estimate, atoms: Atoms, image: np.ndarray | None) -> tuple[Estimate, bool]:
-    """The estimate with these atoms first and its helpers after them, and whether it is rough.
+def with_atoms(estimate: Estimate, atoms: Atoms) -> tuple[Estimate, np.ndarray]:
+    """The estimate with these atoms first and its helpers after them, and which it knew.
 
-    An atom close to one of the estimate's columns starts as that column. A few new ones that stand
-    apart are first fitted to the corrected ``image``. Clear columns that are not among the atoms
-    stay as helpers: left unexplained, they would warp the whole fit.
+    An atom close to one of the estimate's columns starts as that column. Clear columns that are not
+    among the atoms stay as helpers: left unexplained, they would warp the whole fit.
     """
     old = estimate.density
     width, typical = np.median(old.widths), np.median(old.heights)
@@ -98,35 +96,7 @@ def with_atoms(estimate: Estimate, atoms: Atoms, image: np.ndarray | None) -> tu
         widths=np.append(widths, old.widths[helpers]),
     )  # fmt: skip
     helper = np.arange(len(density.heights)) >= len(atoms)
-    new = np.flatnonzero(~known)
-    rough = len(new) > 0
-    if image is not None and 0 < len(new) <= max(len(atoms) // 20, 5):
-        rough = bool(KDTree(positions[new]).query_pairs(4 * width))
-        density = density if rough else _fitted_alone(density, new, image)
-    return replace(estimate, density=density, helper=helper, omitted=int(omitted.sum())), rough
-
-
-def _fitted_alone(density: Density, new: np.ndarray, image: np.ndarray) -> Density:
-    """Fit each ``new`` column to what the others leave of the image, by Gauss-Newton steps."""
-    positions, heights = density.positions.copy(), density.heights.copy()
-    heights[new] = 0
-    width = density.widths[new, None]
-    reach = round(3.5 * width.max())
-    offsets = pixel_grid((2 * reach + 1,) * 2).reshape(-1, 2) - reach
-    points = np.clip(np.round(positions[new, None]) + offsets, 0, np.array(image.shape) - 1)
-    values = image[tuple(np.moveaxis(points.astype(int), -1, 0))]
-    seen, typical = np.isfinite(values), np.median(density.heights)
-    rest = density.sign * np.where(seen, values - replace(density, heights=heights).at(points), 0)
-    for _ in range(10):
-        away = (points - positions[new, None]) / width[..., None]
-        bump = seen * np.exp(-np.sum(away**2, axis=-1) / 2)
-        norm = np.maximum(np.sum(bump**2, axis=1), 1e-3)
-        height = np.maximum(np.sum(bump * rest, axis=1) / norm, 1e-3 * typical)
-        pull = np.einsum("np,npa->na", bump * (rest - height[:, None] * bump), away)
-        step = 2 * pull / (norm * np.maximum(height, 0.2 * typical))[:, None]
-        positions[new] += width * np.clip(step, -0.3, 0.3)
-    heights[new] = height
-    return replace(density, positions=positions, heights=heights)
+    return replace(estimate, density=density, helper=helper, omitted=int(omitted.sum())), known
 
 
 def near_view(estimate: Estimate, points: np.ndarray) -> np.ndarray:
@@ -136,28 +106,16 @@ def near_view(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     return np.any([within(estimate.view, points + offset) for offset in offsets], axis=0)
 
 
-def with_background(estimate: Estimate, settings: Settings) -> Estimate:
-    """The estimate with the kind of background that the settings ask for."""
-    density = estimate.density
-    if (density.background.size == 1) == (settings.background == "constant"):
-        return estimate
-    level = np.median(density.background_at(density.positions))
-    (top, left), size = extent(estimate.motion, 0)
-    shape = np.ceil(np.array(size) / density.spacing).astype(int) + 1
-    background = np.full((1, 1) if settings.background == "constant" else shape, level)
-    return replace(estimate, density=replace(density, background=background, origin=(top, left)))
-
-
-def kinds_of(estimate: Estimate, sure: np.ndarray) -> np.ndarray:
+def kinds_of(density: Density, sure: np.ndarray) -> np.ndarray:
     """(N,) each column's kind. The ``sure`` ones set the kinds, and the others join the nearest.
 
     Kinds that have been given a width each stay apart, even if their heights then run together.
     """
-    heights = estimate.density.heights
+    heights = density.heights
     if not sure.any():
         return np.zeros(len(heights), int)
     found = column_kinds(heights[sure])
-    widths, earlier = np.unique(estimate.density.widths[sure], return_inverse=True)
+    widths, earlier = np.unique(density.widths[sure], return_inverse=True)
     if found.max() + 1 < len(widths) <= min(len(found) / 20, 6):
         found = earlier
     labels, found = np.unique(found, return_inverse=True)
@@ -167,11 +125,10 @@ def kinds_of(estimate: Estimate, sure: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(-levels))[kinds]
 
 
-def width_groups(estimate: Estimate, settings: Settings) -> np.ndarray:
-    """(N,) which columns share a width."""
-    count = len(estimate.helper)
+def width_groups(density: Density, sure: np.ndarray, settings: Settings) -> np.ndarray:
+    """(N,) which columns share a width. Those that are not ``sure`` never have their own."""
     if settings.widths == "shared" or settings.method == "paper":
-        return np.zeros(count, int)
-    kinds = kinds_of(estimate, ~estimate.helper | estimate.is_omitted)
-    own = (settings.widths == "atom") & ~estimate.helper
-    return np.where(own, kinds.max() + 1 + np.arange(count), kinds)
+        return np.zeros(len(sure), int)
+    kinds = kinds_of(density, sure)
+    own = (settings.widths == "atom") & sure
+    return np.where(own, kinds.max() + 1 + np.arange(len(sure)), kinds)

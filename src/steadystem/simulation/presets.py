@@ -7,9 +7,9 @@ import numpy as np
 
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
-from steadystem.model.density import Density
 from steadystem.model.scan import ScanPath, pixel_grid, to_sample
 from steadystem.model.series import Series
+from steadystem.sample.density import Density
 from steadystem.simulation import scanning
 
 

@@ -1,0 +1,114 @@
+"""All that is learnt between steps, and the posterior that this and the solver need."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from steadystem.refine.learn import relevance
+from steadystem.refine.learn.strengths import Strengths, covariances, term_weights
+from steadystem.refine.objective import energy
+from steadystem.refine.objective.kernels import template
+from steadystem.refine.objective.problem import Problem, State
+from steadystem.refine.posterior.mean_frames import data_rows
+from steadystem.refine.solve.system import System
+from steadystem.sample.information import Information
+
+_REVISION_STEP = 2  # of a stage, after which the optional groups have shown their size
+_REVISED = 0.5  # the change that their revision counts for
+# The noise that the fitted motion absorbs at a column's frequencies, over the variance it leaves.
+_ABSORBED = 2.5
+_LEAST_INFLATION = 0.7  # resampling by the microscope's software can make noise look too small
+_GAINS = (0.2, 5.0)  # a frame outside these shows something else
+_STALE = 0.6  # relative change of a strength, weight or height
+
+
+class Learning:
+    """The `trust_region.Learner` of one stage. ``groups`` names the spreads that are learnt."""
+
+    def __init__(self, strengths: Strengths, groups: set[str]) -> None:
+        self._strengths, self._groups, self._steps = strengths, groups, 0
+        self._information: Information | None = None
+        self._built_at: State | None = None
+
+    def information(self, system: System) -> Information:
+        """The posterior, built anew only when the state has changed too much for the last one."""
+        if self._information is None or self._is_stale(system):
+            self._information = None  # never hold two
+            self._information = Information(
+                system.problem.parameters, data_rows(system, system.state.strengths), system.penalty
+            )
+            self._built_at = system.state
+            if system.problem.variant.moving and system.problem.variant.integrated:
+                self._strengths.measure_mimicry(system, self._information)
+        return self._information
+
+    def _is_stale(self, system: System) -> bool:
+        parameters, now, then = system.problem.parameters, system.state, self._built_at
+        if then is None or now.spreads != then.spreads:
+            return True
+
+        def telling(state: State) -> np.ndarray:
+            heights = state.vector[parameters.rows[:, 2]] / parameters.height + 1
+            return np.concatenate([heights, state.strengths.ravel() + 0.02, [state.inflation]])
+
+        return bool(np.abs(np.log(telling(now) / telling(then))).max() > _STALE)
+
+    def learn(self, system: System, state: State) -> tuple[State, float]:
+        """The state after a step with its priors and weights renewed, and by what share."""
+        variant, changes = system.problem.variant, [0.0]
+        if variant.robust:
+            state = replace(_weighed(system, state), levels=_levels(system))
+            changes.append(abs(math.log(state.inflation / system.state.inflation)))
+        if variant.moving and variant.integrated:
+            state, change = self._strengths.learn(system, state)
+            changes.append(change)
+        self._steps += 1
+        if self._groups and self._steps < _REVISION_STEP:
+            changes.append(math.inf)
+        elif self._groups and self._steps == _REVISION_STEP:
+            spreads = relevance.revised(self.information(system), state, self._groups)
+            changes.append(_REVISED * (spreads != state.spreads))
+            state = replace(state, spreads=spreads)
+        return state, max(changes)
+
+
+def prepared(problem: Problem, state: State) -> State:
+    """A stage's first state, with its tears, its residuals' size and its covariance."""
+    variant, prior = problem.variant, problem.prior
+    if variant.robust:
+        precisions = prior.precisions(state.strengths)
+        certain = np.zeros_like(precisions)
+        weights = [term_weights(prior, precisions, nodes, certain) for nodes in state.nodes]
+        state = replace(state, term_weights=np.array(weights))
+    if variant.moving and variant.integrated and not state.covariance.any():
+        system = System(problem, state)
+        return replace(_weighed(system, state), covariance=covariances(system))
+    if variant.robust:
+        coefficients = template(problem.drawing.image(state.vector))
+        count, squares = energy.data_term(problem, state, 0, coefficients).sums[:2]
+        return replace(state, mean_square=max(squares / max(count, 1), 1.0))
+    return state
+
+
+def _weighed(system: System, state: State) -> State:
+    """The data's weight falls by as much as the residuals exceed independent noise."""
+    count, squares, windows, filtered, variance = np.sum([f.sums[:5] for f in system.frames], 0)
+    state = replace(state, mean_square=max(squares / count, 1.0))
+    if not windows:
+        return state
+    inflation = filtered / windows + _ABSORBED * variance / count
+    return replace(state, inflation=max(inflation, _LEAST_INFLATION))
+
+
+def _levels(system: System) -> np.ndarray:
+    """Each frame's gain and offset after a Newton step. What all frames share is the sample's."""
+    levels, steps = system.state.levels, np.zeros_like(system.state.levels)
+    for k, frame in enumerate(system.frames):
+        gain, (weight, mean, square) = levels[k, 0], frame.sums[5:]
+        normal = np.array([[square / gain**2, mean / gain], [mean / gain, weight]])
+        pulls = [np.vdot(frame.reduced, system.coefficients), frame.reduced.sum(dtype=float)]
+        steps[k] = -np.linalg.solve(normal + np.eye(2), np.array(pulls) / gain)
+    levels = levels + steps - steps.mean(0)
+    levels[:, 0] = np.clip(levels[:, 0], *_GAINS)
+    return levels

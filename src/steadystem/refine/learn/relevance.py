@@ -1,0 +1,71 @@
+"""Which optional parts of the model a sample needs, by automatic relevance determination.
+
+Each group of `Parameters.optional`, such as the tails or one scale of the warp, has a prior with
+one standard deviation. That becomes what the data show of the group beyond their noise. A group
+that shows nothing significant is held near zero, where it costs the others no precision.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from steadystem.refine.objective.problem import State
+from steadystem.sample.information import Information
+
+_PROBES = 8  # random vectors for each group; a smaller group is measured exactly
+_SIGNIFICANT = 3.0  # standard deviations of the mean square that noise alone gives
+_HELD = 0.1  # of the noise: the spread of a group that is not needed
+_UNMEASURED = 0.05  # share of its terms that the data set, under which a group shows nothing
+_WORTH_CHANGING = 2.0  # factor in that share
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The data measure ``count`` of a group's terms, each with this standard deviation."""
+
+    count: float
+    noise: float
+
+
+def _sensitivities(information: Information, spreads: dict[str, float]) -> dict[str, Sensitivity]:
+    """Each group's, from the information that was built with these ``spreads``.
+
+    With R the terms over their spread, F = 1 - R H⁻¹ Rᵀ says which share of each is set by the
+    data. Its trace, and that of its square, come from probes (Hutchinson's estimator).
+    """
+    groups, random, probes = information.parameters.optional, np.random.default_rng(0), {}
+    for name, terms in groups.items():
+        size = terms.shape[0]
+        signs = random.choice([-1.0, 1.0], (size, _PROBES)) / math.sqrt(_PROBES)
+        probes[name] = signs if size > _PROBES else np.eye(size, _PROBES)
+    if not groups:
+        return {}
+    solved = information.solve(np.hstack([groups[name].T @ z for name, z in probes.items()]))
+    found = {}
+    for (name, z), part in zip(probes.items(), np.hsplit(solved, len(probes)), strict=True):
+        shared = z - groups[name] @ part / spreads[name] ** 2
+        trace, square = max(np.vdot(z, shared), 1e-9), max(np.vdot(shared, shared), 1e-18)
+        share = min(square / trace, 1 - 1e-9)
+        found[name] = Sensitivity(trace / share, spreads[name] * math.sqrt(1 / share - 1))
+    return found
+
+
+def revised(information: Information, state: State, names: set[str]) -> dict[str, float]:
+    """The state's spreads, with those of these groups renewed."""
+    terms, known = information.parameters.optional, _sensitivities(information, state.spreads)
+    own = {n: _revised(state.spreads[n], terms[n] @ state.vector, known[n]) for n in names}
+    return state.spreads | own
+
+
+def _revised(spread: float, terms: np.ndarray, sensitivity: Sensitivity) -> float:
+    """A group's new spread, given its fitted terms. It stays if it is held, or hardly changes."""
+    count, noise = max(sensitivity.count, 1.0), sensitivity.noise**2
+    share = spread**2 / (spread**2 + noise)
+    measured = float(terms @ terms) / (count * share**2)  # as if there had been no prior
+    is_needed = measured > noise * (1 + _SIGNIFICANT * math.sqrt(2 / count))
+    new = measured - noise if is_needed else _HELD**2 * noise
+    change = new / (new + noise) / share
+    if share < _UNMEASURED or 1 / _WORTH_CHANGING < change < _WORTH_CHANGING:
+        return spread
+    return math.sqrt(new)

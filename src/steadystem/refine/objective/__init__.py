@@ -1,0 +1,1 @@
+"""What is minimised: the likelihood and the priors."""

@@ -1,0 +1,1 @@
+"""What a sample looks like: its columns and background, their derivatives, and their priors."""

@@ -1,0 +1,237 @@
+"""The unknowns that all frames share as one vector (the paper's p), with bounds and penalties."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from steadystem.sample import shape
+from steadystem.sample.columns import Columns
+from steadystem.sample.density import GAUSSIAN_REACH, Density
+from steadystem.sample.quadtree import Quadtree
+from steadystem.sample.warp import Warp
+
+# Standard deviations before anything is known: of the ellipticity, and of the warp's slopes.
+_OVAL, _WARP = 0.3, 0.03
+_MOST_SHAPE = 3.0  # of the ellipticity, for an axis ratio of 6, and of a weight
+_WIDTH_RANGE = (0.5, 3.0)  # times the typical width; a narrower column falls between the nodes
+_ANY_INTENSITY = 10.0  # heights: a prior so wide that it only keeps the algebra sound
+_OUTER_PLACE, _OUTER_HEIGHT = 1.8, 0.3  # widths and heights by which an outer column may change
+_PIN = 0.05  # widths by which the pinned column may give
+_LONGEST_MOVE = 0.5  # widths in one step, of a column too faint to be placed
+
+
+@dataclass(frozen=True, eq=False)
+class Freedom:
+    """What may change about a density.
+
+    Attributes
+    ----------
+    groups : (N,) columns with the same number share a width
+    anchors : (N, 2) inverse variances that hold each column's position and height at their start
+    width_spread : standard deviation of a log width about its start
+    shape_spread : the same for the ellipticity and the weights of the shape
+    gaussian : whether the columns are round Gaussians, as in the paper
+    warp : the misfit along the slow axis, if all frames were scanned along the same one
+    extra : further unknowns of the caller's, by name: their start, and their standard deviation
+    """
+
+    groups: np.ndarray
+    anchors: np.ndarray
+    width_spread: float = 0.25
+    shape_spread: float = np.inf
+    gaussian: bool = False
+    warp: Warp | None = None
+    extra: dict[str, tuple[np.ndarray, float]] = field(default_factory=dict)
+
+
+def held(density: Density, outer: np.ndarray) -> np.ndarray:
+    """The anchors that hold the ``outer`` columns, of which only a flank is seen."""
+    height = max(np.percentile(density.heights, 90), 1e-3)
+    return np.outer(outer, [(_OUTER_PLACE * density.width) ** -2, (_OUTER_HEIGHT * height) ** -2])
+
+
+def pinned(density: Density, anchors: np.ndarray) -> np.ndarray:
+    """The anchors, with one clear column in the middle held in place.
+
+    Moving all columns and all frames alike changes nothing, so something must be.
+    """
+    heights = density.heights * (anchors[:, 0] == 0)
+    clear = np.flatnonzero(heights >= np.percentile(heights, 75))
+    away = np.abs(density.positions[clear] - np.median(density.positions[clear], axis=0))
+    anchors = anchors.copy()
+    anchors[clear[away.sum(1).argmin()], 0] = (_PIN * density.width) ** -2
+    return anchors
+
+
+class Parameters:
+    """Maps between a `Density` and the vector.
+
+    Attributes
+    ----------
+    parts : the slice of the vector for each kind of unknown. "atoms" is (y, x, height) of each
+        column, with the position that it is drawn at: see `positions`. "widths" are logarithms.
+    start, lower, upper : the vector of ``density``, and its bounds
+    optional : for each group of unknowns that a sample may not need, the sparse matrix that gives
+        terms with a mean of zero and a common standard deviation
+    spreads : those standard deviations, at the start
+    """
+
+    def __init__(
+        self, density: Density, freedom: Freedom, spreads: dict[str, float] | None = None
+    ) -> None:
+        self.density, self.freedom, self.count = density, freedom, len(density.heights)
+        self.width, self.quadtree = density.width, Quadtree(density)
+        self.height = max(float(np.percentile(density.heights, 90)), 1e-3)
+        warp, self.groups = freedom.warp, np.unique(freedom.groups, return_inverse=True)[1]
+
+        optional = {**self._shape(), **freedom.extra}
+        defaults = {name: spread for name, (_, spread) in optional.items()}
+        defaults |= dict.fromkeys(warp.terms if warp else (), _WARP)
+        self.spreads = {name: (spreads or {}).get(name, value) for name, value in defaults.items()}
+        values = {
+            "atoms": np.column_stack([density.positions, density.heights]).ravel(),
+            "widths": np.bincount(self.groups, np.log(density.widths)) / np.bincount(self.groups),
+            "background": self.quadtree.start,
+            "warp": warp.restored(density.warp, self.spreads) if warp else np.zeros(0),
+            **{name: start for name, (start, _) in optional.items()},
+        }
+        ends = np.cumsum([0, *map(len, values.values())]).tolist()
+        self.parts = dict(zip(values, map(slice, ends, ends[1:]), strict=True))
+        self.size = ends[-1]
+        self.optional = {name: self.pick(name) for name in optional}
+        if warp:
+            self.optional |= {name: t @ self.pick("warp") for name, t in warp.terms.items()}
+
+        self.rows = np.arange(3 * self.count).reshape(-1, 3)
+        self.warp_means = sparse.csr_array((2 * self.count, self.size))
+        if warp:
+            self.warp_means = warp.means(density.positions, density.widths) @ self.pick("warp")
+        start = np.concatenate(list(values.values()))
+        start[self.rows[:, :2].ravel()] += self.warp_means @ start
+        self.lower, self.upper = self._bounds()
+        self.start = np.clip(start, self.lower, self.upper)
+        self._fixed = self._fixed_penalty()
+
+    def _shape(self) -> dict[str, tuple[np.ndarray, float]]:
+        if self.freedom.gaussian:
+            return {}
+        groups = {"ellipticity": (np.array(self.density.ellipticity, float), _OVAL)}
+        weights = np.zeros(shape.TERMS)
+        weights[: len(self.density.weights)] = self.density.weights
+        for name, (count, spread) in shape.GROUPS.items():
+            groups[name], weights = (weights[:count], spread), weights[count:]
+        return groups
+
+    @property
+    def shape(self) -> slice:
+        """Where the ellipticity and then the weights of the columns' shape are."""
+        begin = self.parts["warp"].stop
+        return slice(begin, begin + (0 if self.freedom.gaussian else 2 + shape.TERMS))
+
+    def pick(self, which: str | slice | np.ndarray) -> sparse.csr_array:
+        """The sparse matrix that takes a part of the vector, or these entries."""
+        entries = np.arange(self.size, dtype=np.int32)
+        entries = entries[self.parts[which] if isinstance(which, str) else which].ravel()
+        starts = np.arange(len(entries) + 1, dtype=np.int32)
+        return sparse.csr_array((np.ones(len(entries)), entries, starts), (len(entries), self.size))
+
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        lower[self.rows[:, 2]] = 0
+        widths = self.parts["widths"]
+        lower[widths], upper[widths] = np.log(self.width * np.array(_WIDTH_RANGE))
+        lower[self.shape], upper[self.shape] = -_MOST_SHAPE, _MOST_SHAPE
+        return lower, upper
+
+    def _fixed_penalty(self) -> tuple[sparse.csr_array, np.ndarray]:
+        anchors, weak = np.sqrt(self.freedom.anchors), 1 / (_ANY_INTENSITY * self.height)
+        places = self.pick(self.rows[:, :2]) - self.warp_means
+        held = np.flatnonzero(anchors[:, 0].repeat(2))
+        about_start = [
+            sparse.diags_array(anchors[:, 0].repeat(2)[held]) @ places[held],
+            sparse.diags_array(anchors[:, 1] + weak) @ self.pick(self.rows[:, 2]),
+            self.pick("widths") / self.freedom.width_spread,
+            self.pick(self.shape) / self.freedom.shape_spread,
+            self.pick("background") * weak,
+        ]
+        curvature = self.quadtree.penalty_roots(self.height) @ self.pick("background")
+        roots = sparse.vstack([*about_start, curvature], format="csr")
+        targets = roots @ self.start
+        targets[len(targets) - curvature.shape[0] :] = 0
+        return roots, targets
+
+    def penalty(self, spreads: dict[str, float]) -> "Penalty":
+        """The penalty, with these standard deviations for the `optional` groups."""
+        learnt = [terms / spreads[name] for name, terms in self.optional.items()]
+        roots, targets = sparse.vstack([self._fixed[0], *learnt], format="csr"), self._fixed[1]
+        return Penalty(roots, np.pad(targets, (0, roots.shape[0] - len(targets))))
+
+    def positions(self, vector: np.ndarray) -> np.ndarray:
+        """(N, 2, ...) where the columns are, for a vector (size, ...) or a change of it."""
+        drawn = vector[self.rows[:, :2]]
+        return drawn - (self.warp_means @ vector).reshape(drawn.shape)
+
+    def background(self, vector: np.ndarray) -> np.ndarray:
+        """(ny, nx) all of the background's nodes."""
+        nodes = self.quadtree.to_nodes @ vector[self.parts["background"]]
+        return nodes.reshape(self.density.background.shape)
+
+    def columns(self, vector: np.ndarray) -> Columns:
+        """The columns for the kernels, at the positions that they are drawn at."""
+        widths = np.exp(vector[self.parts["widths"]])[self.groups]
+        table = np.column_stack([vector[self.rows] * [1, 1, self.density.sign], widths])
+        if self.freedom.gaussian:
+            return Columns(table, shape.rounding((0, 0)), np.zeros(0), GAUSSIAN_REACH)
+        form = vector[self.shape]
+        return Columns(table, shape.rounding(form[:2]), form[2:].copy(), shape.REACH)
+
+    def free(self, vector: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Which entries are not pressed against a bound."""
+        at_lower, at_upper = vector <= self.lower, vector >= self.upper
+        return ~((at_lower & (gradient > 0)) | (at_upper & (gradient < 0)))
+
+    def damping(self, diagonal: np.ndarray) -> np.ndarray:
+        """Curvature to add so that a column too faint to be placed takes only short steps."""
+        needed = np.zeros(self.size)
+        needed[self.rows[:, :2]] = (_LONGEST_MOVE * self.width) ** -2
+        return np.maximum(needed - diagonal, 0)
+
+    def units(self) -> np.ndarray:
+        """For each entry, the change that alters the image as much as a column's move by 1 px."""
+        units = np.ones(self.size)
+        units[self.parts["widths"]] = units[self.shape] = 1 / self.width
+        units[self.rows[:, 2]] = units[self.parts["background"]] = self.height / self.width
+        return units
+
+    def to_density(self, vector: np.ndarray) -> Density:
+        a, b, *weights = vector[self.shape].tolist() or (0.0, 0.0)
+        warp, old = self.freedom.warp, self.density
+        return replace(
+            old,
+            positions=self.positions(vector),
+            heights=vector[self.rows[:, 2]],
+            widths=np.exp(vector[self.parts["widths"]])[self.groups],
+            background=self.background(vector),
+            ellipticity=(a, b),
+            weights=tuple(weights),
+            warp=warp.stored(vector[self.parts["warp"]]) if warp else old.warp,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """½ |roots × vector - targets|²."""
+
+    roots: sparse.csr_array
+    targets: np.ndarray
+
+    def value(self, vector: np.ndarray) -> float:
+        return float(np.sum((self.roots @ vector - self.targets) ** 2)) / 2
+
+    def gradient(self, vector: np.ndarray) -> np.ndarray:
+        return (self.roots @ vector - self.targets) @ self.roots
+
+    def times(self, change: np.ndarray) -> np.ndarray:
+        """The Hessian times a change of the vector."""
+        return (self.roots @ change) @ self.roots
