@@ -1,7 +1,10 @@
-"""A verdict in words, the same in the workbench, the report and the terminal."""
+"""Findings in words, the same in the workbench, the report and the terminal."""
+
+from typing import Any
+
+import numpy as np
 
 from steadystem.model.finding import CHECK, DO_NOT_USE, FINE, NOTE, Finding, verdict_of
-from steadystem.model.result import Result
 
 _ADVICE = {
     FINE: "No check found a fault.",
@@ -10,9 +13,18 @@ _ADVICE = {
 }
 
 
-def findings_of(result: Result) -> tuple[Finding, ...]:
-    """A result's findings. One saved before warnings had levels has each as one to check."""
-    return result.findings or tuple(map(Finding, result.warnings))
+_LISTED = 8
+
+
+def some(numbers: np.ndarray, noun: str) -> str:
+    """Such as "frames 2, 5"."""
+    listed = ", ".join(map(str, numbers[:_LISTED])) + (", …" if len(numbers) > _LISTED else "")
+    return f"{noun}{'s' * (len(numbers) > 1)} {listed}"
+
+
+def place_of(point: Any) -> tuple[float, float]:
+    """A point as `Finding.place` holds it."""
+    return float(point[0]), float(point[1])
 
 
 def faults(findings: tuple[Finding, ...]) -> list[Finding]:

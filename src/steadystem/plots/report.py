@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
-from steadystem.checks.wording import faults, findings_of, notes, verdict_text
+from steadystem.checks.wording import faults, notes, verdict_text
 from steadystem.errors import InputError
 from steadystem.measurement.precision import Precision, precision
 from steadystem.measurement.spectrum import motion_spectrum
@@ -45,7 +45,7 @@ def report_figure(series: Series, result: Result) -> Figure:
         precision_lines = str(measured).splitlines()
     except InputError as error:
         measured, precision_lines = None, [f"Precision was not measured. {error}"]
-    findings = findings_of(result)
+    findings = result.findings
     lines = []
     for fault in faults(findings):
         lines += _wrapped(
@@ -157,7 +157,7 @@ def _draw_images(figure: SubFigure, series: Series, result: Result, columns: int
     for axes in grid:
         axes.set(xlim=(left, right), ylim=(bottom, top))
     _mark_atoms(average, result)
-    for fault in faults(findings_of(result)):
+    for fault in faults(result.findings):
         if fault.place is not None:
             for axes in (average, residual):
                 axes.plot(*fault.place[::-1], "o", ms=22, mfc="none", mec="orange", mew=2)

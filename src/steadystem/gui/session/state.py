@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from steadystem.align import Alignment
-from steadystem.checks.wording import findings_of
 from steadystem.detect import snap
 from steadystem.errors import InputError
 from steadystem.gui.session.edits import AtomList, History, doubts
@@ -88,7 +87,7 @@ class Session:
     @property
     def findings(self) -> tuple[Finding, ...]:
         """Those of the result, if there is one."""
-        return findings_of(self.result) if self.result else ()
+        return self.result.findings if self.result else ()
 
     @property
     def valuables(self) -> dict[str, Any]:

@@ -1,0 +1,58 @@
+"""Checks of the detector, and of the frames against each other."""
+
+import numpy as np
+
+from steadystem.checks.wording import some
+from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
+from steadystem.model.frames import Frames
+from steadystem.model.result import Result
+
+_ODD = 1.35  # times the usual frame's mean squared residual
+_DISAGREEING, _UNRELATED = 1.6, 4.0  # times the scatter that noise explains
+_CLIPPED, _PILED_UP = 2e-4, 4  # share of the pixels at the range's end, and times the next level's
+
+
+def odd_frames(result: Result, frame_misfit: np.ndarray) -> Finding | None:
+    usual, estimate = np.quantile(frame_misfit, 0.5, method="lower"), result.estimate
+    odd = np.setdiff1d(estimate.motion.used[frame_misfit > _ODD * usual], estimate.doubtful_frames)
+    if not len(odd):
+        return None
+    text = (
+        f"The model matches {some(odd, 'frame')} badly. Look at the residual for beam damage, a "
+        "change of focus, or a hop by a lattice vector, and leave out what is wrong."
+    )
+    return Finding(text, frames=tuple(odd.tolist()), remedy="leave out")
+
+
+def disagreement(widening: np.ndarray) -> Finding | None:
+    if widening.max() < _DISAGREEING:
+        return None
+    text = (
+        f"The frames disagree about the {'heights' if widening.argmax() == 2 else 'positions'} "
+        f"{widening.max():.1f} times as much as noise explains, and the error bars were widened to "
+        "match. Look for beam damage, a changing focus, or fast vibration."
+    )
+    return Finding(text, DO_NOT_USE if widening[:2].max() > _UNRELATED else CHECK)
+
+
+def saturation(frames: Frames, result: Result) -> Finding | None:
+    frame = frames[frames.used[len(frames) // 2]]
+    values = frame[np.isfinite(frame)]
+    for sign, end in ((1, "top"), (-1, "bottom")):
+        extreme = sign * values - np.max(sign * values)
+        clipped, rest = np.sum(extreme == 0), extreme[extreme < 0]
+        if not len(rest) or (sign != result.estimate.density.sign and sign < 0):
+            continue  # a floor under bright atoms is zero electrons, or vacuum
+        if clipped > max(10, _CLIPPED * len(values), _PILED_UP * np.sum(rest == rest.max())):
+            return Finding(
+                f"The detector looks saturated: {clipped / len(values):.2%} of the pixels sit at "
+                f"the {end} of its range, so heights are too low and widths too large. Reduce the "
+                "contrast or the dose when recording."
+            )
+    return None
+
+
+def hot_pixels(frames: Frames) -> Finding | None:
+    count = sum(frames.hot.values())
+    text = f"{count} hot or dead pixel{'s were' if count > 1 else ' was'} ignored."
+    return Finding(text, NOTE) if count else None

@@ -1,0 +1,128 @@
+"""Checks of what the fitted columns leave of the corrected image."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from steadystem.checks.wording import place_of
+from steadystem.detect import missed_atoms
+from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
+from steadystem.model.result import Result
+from steadystem.model.scan import pixel_grid
+from steadystem.numerics.filters import blurred, highest, local_mean
+from steadystem.sample.fitting import Picture, widened
+
+_TALL = 0.5  # of the faint columns' height, for a missed column to pull on its neighbours
+_SOME, _MANY = 0.02, 0.2  # missed columns for each one found
+_STRUCTURE = 0.07  # of a column's height: the most that the model may miss without a word
+_FRAME_MISFIT = 2.5  # mean squared residual
+_REACH, _MOST_COLUMNS = 9, 1000  # widths around each column that are looked at, for this many
+_OWN = 2.5  # widths within which what is left belongs to the column itself
+_SIGNIFICANT, _A_KIND = 5.0, 0.04  # standard errors, and share of a column's height
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """The background and the residual around each of some columns, positive like an atom.
+
+    Attributes
+    ----------
+    rows : (N,) which of the result's atoms
+    offsets : (n, n, 2) in widths, one apart
+    values : (N, n, n) NaN where nothing was seen
+    """
+
+    rows: np.ndarray
+    offsets: np.ndarray
+    values: np.ndarray
+
+
+def surroundings(result: Result) -> Surroundings:
+    seen, width = np.isfinite(result.corrected), result.atom_width
+    picture = Picture.of(result.corrected, 1.0 * seen, (0, 0), width / 1.5)
+    density, grid = widened(result.estimate.density, picture.blur), picture.grid
+    rest = density.sign * (picture.values - density.columns_at(grid.points()))
+    rest -= local_mean(rest, picture.weights, 2 * width / grid.spacing)
+    rest[picture.weights == 0] = np.nan
+    rows = np.random.default_rng(0).permutation(len(result.atoms))[:_MOST_COLUMNS]
+    offsets = pixel_grid((2 * _REACH + 1,) * 2) - _REACH
+    points = result.atoms.positions[rows, None, None] + width * offsets
+    cells = np.moveaxis((points - grid.origin) / grid.spacing, -1, 0)
+    return Surroundings(rows, offsets, map_coordinates(rest, cells, order=1, cval=np.nan))
+
+
+def missed(result: Result) -> Finding | None:
+    found, atoms = missed_atoms(result), result.atoms
+    if not len(found):
+        return None
+    share, (y, x) = len(found) / len(atoms), found.positions[0]
+    tall = found.heights.max() > _TALL * np.percentile(atoms.heights, 25)
+    which = "a column" if len(found) == 1 else f"{len(found)} columns, the clearest"
+    text = (
+        f"The residual shows what may be missed: {which} at y = {y:.0f}, x = {x:.0f}. Use Suggest "
+        "missed atoms or lower the height threshold, and refine again."
+    )
+    level = CHECK if tall or share > _SOME else NOTE
+    if share > _MANY and tall and not result.estimate.omitted:
+        level = DO_NOT_USE
+    return Finding(text, level, place_of(found.positions[0]), remedy="suggest")
+
+
+def missed_kind(result: Result, around: Surroundings) -> Finding | None:
+    """Columns too faint to be found one by one add up, at their common offset from the others."""
+    typical, best, place = np.percentile(result.atoms.heights, 75), 0.0, None
+    for kind in np.unique(result.atoms.kinds):
+        own = result.atoms.kinds[around.rows] == kind
+        values = np.ma.masked_invalid(around.values[own])
+        mean, counts = values.mean(0).filled(0), values.count(0)
+        error = values.std(0).filled(0) / np.sqrt(np.maximum(counts, 1))
+        peaks = (mean.astype(np.float32) == highest(mean, 1)) & (mean > _SIGNIFICANT * error)
+        peaks &= (np.linalg.norm(around.offsets, axis=-1) > _OWN) & (counts > own.sum() / 2)
+        if own.sum() > 2 * _SIGNIFICANT and (heights := mean * peaks).max() > best:
+            best, offset = heights.max(), around.offsets.reshape(-1, 2)[heights.argmax()]
+            places = result.atoms.positions[around.rows[own]]
+            middle = np.abs(places - places.mean(0)).sum(1).argmin()
+            place = place_of(places[middle] + result.atom_width * offset)
+    if not best > _A_KIND * typical:
+        return None
+    text = (
+        "The residual repeats with the lattice: a kind of column may be too faint to have been "
+        "found, or the columns differ from their model. Lower the height threshold, or record "
+        "more frames."
+    )
+    return Finding(text, place=place)
+
+
+def structure(result: Result, frame_misfit: np.ndarray) -> Finding | None:
+    """Compare the residual, smoothed over half a column, with what noise would leave of it."""
+    estimate, seen = result.estimate, np.isfinite(result.mean_residual)
+    radius, inflation = result.atom_width / 2, estimate.noise.correlation
+    if not seen.any():
+        return None
+    smooth, area = (
+        blurred(np.where(seen, result.mean_residual, 0), radius, 4),
+        4 * math.pi * radius**2,
+    )
+    excess = max(np.mean(smooth[seen] ** 2) * area - inflation, 0)
+    noise = np.nanmean(estimate.noise.sigma(result.corrected[seen][::7]))
+    height = max(np.percentile(result.atoms.heights, 75), 1e-300)
+    share = math.sqrt(excess / area / len(frame_misfit)) * noise / height
+    place = place_of(np.unravel_index(np.abs(smooth).argmax(), smooth.shape))
+    if excess > inflation / 2 and share > _STRUCTURE:
+        text = (
+            f"Structure is left in the residual, about {share:.0%} of a column's height. Look at "
+            "the residual for missed columns, columns of another width (try a width per atom), or "
+            "the wrong contrast (dark atoms)."
+        )
+    elif np.median(frame_misfit) > _FRAME_MISFIT:
+        text = (
+            f"Structure is left in the residual: single frames differ from the model by "
+            f"{math.sqrt(np.median(frame_misfit)):.1f} times their noise. The error bars allow for "
+            "it, but not for bias. Look at the residual for a sample that changed, or a wrong scan "
+            "order or fast axis."
+        )
+    else:
+        return None
+    return Finding(text, place=place)

@@ -1,0 +1,91 @@
+"""Checks of the distortion that all frames share, which scans in one direction cannot measure."""
+
+import numpy as np
+from scipy import ndimage, signal
+
+from steadystem.checks.residual import Surroundings
+from steadystem.checks.wording import place_of
+from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
+from steadystem.model.result import Result
+
+_CREDIBLE = 4.0  # times the spread that the differences between frames give the mean of them
+_HARMLESS, _RUINOUS = 0.4, 2.0  # widths of shared motion
+_LINE_START = 0.15  # share of a line within which the beam may still be settling
+_SIGNIFICANT, _STRETCHED = 4.0, 0.06  # standard errors, and the columns' change of shape there
+_FEWEST = 4  # columns, for a standard error
+_FAST_DRIFT, _NOTICEABLE = 0.008, 5e-4  # strains
+_FAR = 2.5  # px in a frame's time
+
+
+def shared_motion(result: Result) -> Finding | None:
+    """Hold the fit against the rigid average, in which no line has any motion that all share.
+
+    The frames' differences need no model of the sample, and say how much of that is credible.
+    """
+    motion, width = result.estimate.motion, result.atom_width
+    if motion.slow_axis is None or len(motion.used) < 2 or result.settings.method == "paper":
+        return None
+    index = motion.knot_index if motion.fast_axis else motion.knot_index.T
+    index = index[:, :: index.shape[1] // 8 + 1]
+    lines = np.array([motion.at_knot_index(k, index).mean(1) for k in motion.used], float)
+    lines = signal.detrend(ndimage.gaussian_filter1d(lines, width, axis=1), axis=1)
+    shared = np.abs(lines.mean(0))
+    credible = _CREDIBLE * np.sqrt(lines.var(0, ddof=1).mean(0) / len(lines))
+    line, axis = np.unravel_index(np.argmax(shared - credible), shared.shape)
+    if not (size := shared[line, axis]) > credible[axis] + _HARMLESS * width:
+        return None
+    text = (
+        f"The fit moves the same lines of every frame by {size:.1f} px, far more than the frames "
+        "differ. So it may have bent the sample to suit its model: compare the corrected image "
+        "with the aligned average there."
+    )
+    pixel = np.array([line, motion.knot_index.shape[motion.fast_axis] / 2])
+    place = pixel[:: 1 if motion.fast_axis else -1] + motion.origins[motion.used[0]]
+    return Finding(text, DO_NOT_USE if size > _RUINOUS * width else CHECK, place_of(place))
+
+
+def flyback(result: Result, around: Surroundings) -> Finding | None:
+    """While the beam settles at the start of a line, it stretches the columns along the line."""
+    motion, atoms = result.estimate.motion, result.atoms[around.rows]
+    if motion.slow_axis is None:
+        return None
+    squares = around.offsets**2
+    mode = (squares[..., 1] - squares[..., 0]) / 2 * np.exp(-squares.sum(-1) / 2)
+    near = np.abs(around.offsets).max(-1) <= 2
+    stretches = around.values[:, near] @ mode[near] / np.sum(mode[near] ** 2)
+    stretches /= np.maximum(atoms.heights, 1e-300)
+    usable = np.isfinite(stretches) & (atoms.heights >= np.median(atoms.heights))
+    length = motion.shape[motion.fast_axis]
+    early = atoms.positions[:, motion.fast_axis] < _LINE_START * length
+    first, rest = stretches[usable & early], stretches[usable & ~early]
+    if min(len(first), len(rest)) < _FEWEST:
+        return None
+    change = abs(first.mean() - rest.mean())
+    if change < max(_STRETCHED, _SIGNIFICANT * rest.std() / np.sqrt(len(first))):
+        return None
+    text = (
+        f"Columns in the first {_LINE_START * length:.0f} px of the scan lines are stretched, as "
+        "when the beam is still settling after the flyback. Their positions are off by more than "
+        "their error bars. Leave that strip out, or alternate 0° and 90° scans."
+    )
+    return Finding(text, place=place_of(np.median(atoms.positions[usable & early], axis=0)))
+
+
+def steady_drift(result: Result) -> Finding | None:
+    motion, level = result.estimate.motion, NOTE
+    if motion.slow_axis is None:
+        return None
+    text = (
+        "All scans ran in one direction, so steady drift cannot be told from a shear or stretch of "
+        "the lattice along the slow axis, and the error bars do not include it."
+    )
+    if len(motion.used) > 1:
+        shifts = motion.knots[motion.used[[0, -1]]].mean(1)
+        speed = np.hypot(*(shifts[1] - shifts[0])) / np.ptp(motion.used)
+        strain = speed / motion.shape[1 - motion.fast_axis]
+        if strain > _NOTICEABLE:
+            text += f" The drift between frames suggests up to {strain:.1%}."
+        level = CHECK if strain > _FAST_DRIFT and speed > _FAR else NOTE
+    elif result.settings.method != "paper":
+        text += " With one frame, nor can any slow drift be told from strain, so none was removed."
+    return Finding(text + " For absolute angles and spacings, alternate 0° and 90° scans.", level)
