@@ -17,7 +17,17 @@ import numpy as np
 from scipy.spatial import KDTree
 from tables import Rows, chosen, parser_for, rms, run
 
-from steadystem import Atoms, Measurement, Result, fit, measure, read, simulate
+from steadystem import (
+    Atoms,
+    Measurement,
+    Result,
+    Series,
+    fit,
+    measure,
+    read,
+    simulate,
+    simulate_specimen,
+)
 
 _CELL, _SIDE = 21.7, 256  # px: a perovskite at 18 pm a pixel
 _UPPER, _LOWER = (20, 20, 105, 236), (150, 20, 236, 236)
@@ -57,7 +67,7 @@ def scanned(atoms: Atoms, seed: int, angles: tuple[int, int] | None) -> Result:
 @cache
 def scanned_perovskite(seed: int, scans: str) -> Measurement:
     result = scanned(perovskite(0), seed, _SCANS[scans])
-    return measure(result, reference=_LOWER, profile=((0, 128), (255, 128)))
+    return measure(result, reference=_LOWER)
 
 
 def partners(ours: np.ndarray, theirs: np.ndarray, reach: float = 4) -> tuple[np.ndarray, ...]:
@@ -106,8 +116,7 @@ def repeats(args: Namespace) -> Rows:
     """Differences between scans of one specimen over their error bars, rms: columns / planes."""
     ratios = defaultdict(list)
     for scans in _SCANS:
-        measured = [scanned_perovskite(seed, scans) for seed in range(args.seeds)]
-        for one, other in combinations(measured, 2):
+        for one, other in combinations(_repeated_scans(args.seeds, _SCANS[scans]), 2):
             ours, theirs = partners(one.result.atoms.positions, other.result.atoms.positions)
             for name in (*_REPEATED, "spacing_a", "spacing_b", "cell_angle"):
                 period = one[name].period
@@ -119,6 +128,21 @@ def repeats(args: Namespace) -> Rows:
         spreads = {scans: [rms(ratios[name, scans, k]) for k in range(2)] for scans in _SCANS}
         met = all(0.7 <= spread <= 1.4 for pair in spreads.values() for spread in pair)
         yield {"Measure": name, **spreads, "Met": met}
+
+
+def _repeated_scans(count: int, angles: tuple[int, int] | None) -> list[Measurement]:
+    """A physical polar crystal, in separate series of eight frames."""
+    series = simulate_specimen(
+        "crystal", frames=8 * count, polar=(1, 0), oval=1.15, tilt=4, angles=angles
+    ).series
+    parts = (Series(part, angles=angles and angles * 4) for part in np.split(series.frames, count))
+    results, measured = [fit(part) for part in parts], []
+    for result in results:  # the line goes through the same columns in each
+        here, first = result.atoms.positions, results[0].atoms.positions
+        ours, theirs = partners(here, first)
+        line = np.array([(0, 120), (255, 138)]) + np.mean(here[ours] - first[theirs], axis=0)
+        measured.append(measure(result, profile=line, profile_width=195))
+    return measured
 
 
 def _ratios(one, other, ours: np.ndarray, theirs: np.ndarray, period: float | None) -> list[float]:
