@@ -5,7 +5,7 @@ import pytest
 from crystals import HEXAGONAL, crystal, imaged
 
 import steadystem
-from steadystem import measure
+from steadystem import InputError, measure
 from steadystem.measurement.counts import count_atoms
 from steadystem.measurement.quantity import from_samples
 
@@ -34,6 +34,8 @@ def test_intensity_holds_the_tails_and_gives_cross_sections_and_counts():
     assert measured["cross_section"].values == pytest.approx(true * 0.04 / 1000, rel=0.08)
     np.testing.assert_array_equal(measured["count"].values, counts)
     assert measured.counts.resolved and measured.table()["count_probability"].min() > 0.99
+    with pytest.raises(InputError, match="do not stand out"):
+        measure(result, vacuum_level=1040)["intensity"]
 
 
 def test_the_images_noise_sets_the_errors_of_intensity_and_ellipticity():

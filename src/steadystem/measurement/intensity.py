@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
+from steadystem.errors import InputError
 from steadystem.measurement.light import DRAWS, Light, gaussian
 from steadystem.measurement.quantity import Quantity, from_samples
 
@@ -48,6 +49,12 @@ def intensities(light: Light, vacuum_level: float | None = None) -> tuple[Quanti
     above = light.image - light.sign * level.value
     rng = np.random.default_rng(1)
     cores, seen = _cores(light, above, rng)
+    if level.source == GIVEN and seen.any() and np.median(cores[seen, 0]) <= 0:
+        low, high = np.sort(light.sign * np.nanpercentile(light.image, [1, 99]))
+        raise InputError(
+            f"The columns do not stand out from a vacuum level of {level.value:g}. Give it in the "
+            f"image's own units, which run from about {low:.4g} to {high:.4g}."
+        )
 
     size, inside = len(light.positions), distance < _CELL_RADIUS * light.spacing
     known = inside & np.isfinite(above)

@@ -156,6 +156,8 @@ class MeasurePanel(Panel):
             # Whatever the panel will need is worked out here, where it may take time or fail.
             for needed in (shown_map(measured, name, picometres), "count"):
                 measured.get(needed)
+            if choices.vacuum_level is not None or choices.beam_level is not None:
+                measured.get("intensity")
             if choices.profile is not None:
                 measured.profile("exx")
             return measured
