@@ -25,6 +25,7 @@ _TABLE_STEPS = 10  # per width, in the table of a column's shape
 _NODE_SPACING = 12.0  # widths between the nodes of a frame's own background
 _STRAY = 1.0  # widths: the prior on a shift, and so the error bar of a column that is gone
 _CLEAR = 4.0  # standard deviations from which a column is followed beyond the linear fit
+_LINEAR = 0.2  # of a column's width or height: within such a step, its slopes hold
 _MOST_STEPS = 6
 _LONGEST_STEP = 0.7  # widths, beyond which a column's slope says little
 _NEIGHBOURS = 3  # whose uncertainty is part of a column's error bar
@@ -65,6 +66,16 @@ def _shape_table(estimate: Estimate) -> np.ndarray:
     return np.array([*np.gradient(-column, 1 / _TABLE_STEPS), column])
 
 
+def _bilinear(places: np.ndarray) -> sparse.csr_array:
+    """(M, nodes) interpolates a grid of unit spacing at (M, 2) places. Rows have four entries."""
+    places = places - places.min(0)
+    whole, (down, across) = places.astype(int), (places % 1).T
+    stride = whole[:, 1].max() + 2
+    nodes = (whole @ [stride, 1])[:, None] + [0, 1, stride, stride + 1]
+    shares = (np.array([[1 - down], [down]]) * [1 - across, across]).reshape(4, -1).T
+    return sparse.csr_array((shares.ravel(), nodes.ravel(), 4 * np.arange(len(places) + 1)))
+
+
 class _FrameFit:
     """The (y, x, height) of some columns in one frame."""
 
@@ -93,42 +104,49 @@ class _FrameFit:
         core = np.exp(-((pairs["v"] / self.widths[self.columns]) ** 2))
         coverage = np.bincount(self.columns, core, len(rows)) / (math.pi * self.widths**2)
         self.seen = coverage > _SEEN * np.isfinite(values).mean()
-        self.neighbours = centres.query(
-            centres.data, range(1, min(_NEIGHBOURS + 2, len(rows) + 1))
-        )[1]
+        # An error bar comes from a block of unknowns: its own, its neighbours' and four nodes.
+        nearest = centres.query(centres.data, range(1, min(_NEIGHBOURS + 1, len(rows)) + 1))[1]
+        both = np.vstack([self.start[:, :2], self.points])
+        grid = _bilinear(both / (_NODE_SPACING * np.median(self.widths)))
+        self.background, nodes = grid[len(rows) :], grid[: len(rows)].indices.reshape(-1, 4)
+        unknowns = (3 * nearest[..., None] + np.arange(3)).reshape(len(rows), -1)
+        self.blocks = np.hstack([unknowns, self.start.size + nodes])
 
     def solve(self) -> np.ndarray:
         """(2, N, 3) the values and their standard deviations; NaN for columns out of the frame."""
         if not self.seen.any():
             return np.full((2, *self.start.shape), np.nan)
-        background, around = self._background(), self.start.copy()
-        prior = np.full((len(around), 3), _RIDGE)
-        prior[:, :2] = (_STRAY * self.widths[:, None]) ** -2
-        ridge = sparse.diags_array(np.append(prior, np.full(background.shape[1], _RIDGE)))
+        around, widths = self.start.copy(), self.widths[:, None]
         for _ in range(_MOST_STEPS):
-            model = self._model(around)
-            noise = self.estimate.noise
-            sigma = noise.sigma(self.gain * model) * math.sqrt(noise.correlation) / self.gain
-            slopes = sparse.hstack([self._slopes(around), background], "csr")
-            slopes.data /= np.repeat(sigma, np.diff(slopes.indptr))
-            normal = sparse.csc_array(slopes.T @ slopes + ridge)
-            pull = slopes.T @ ((self.values - model) / sigma)
-            pull[: around.size] -= np.ravel(prior * (around - self.start))
-            step = splu(normal).solve(pull)[: around.size].reshape(-1, 3)
-            errors = np.sqrt(self._variances(normal))
-            values = around + step
+            step, errors = self._step(around)
+            values, heights = around + step, np.maximum(around[:, 2:], _RIDGE)
             clear = self.seen & (np.linalg.norm((values - self.start) / errors, axis=1) > _CLEAR)
-            far = np.abs(step[:, :2]).max(1) > self.widths / _TABLE_STEPS
-            far |= np.abs(step[:, 2]) > np.abs(around[:, 2]) / _CLEAR
-            if not np.any(clear & far & (np.abs(step) > errors).any(1)):
+            linear = _LINEAR * np.hstack([widths, widths, heights])
+            if not np.any(np.abs(step[clear]) > np.maximum(linear, errors)[clear]):
                 break
-            # A shift means nothing until the height is about right.
-            limit = _LONGEST_STEP * self.widths[:, None] * (values[:, 2:] > around[:, 2:] / 2)
-            growth = np.maximum(values[:, 2:] / np.maximum(around[:, 2:], _RIDGE), 1)
-            step[:, :2] = np.clip(step[:, :2] / growth, -limit, limit)
+            # The shift was found with the old height, and means nothing if the column has gone.
+            growth = values[:, 2:] / heights
+            limit = _LONGEST_STEP * widths * (growth > 1 / 2)
+            step[:, :2] = np.clip(step[:, :2] / np.maximum(growth, 1), -limit, limit)
             around[clear] += step[clear]
         errors[:, :2] = np.sqrt(errors[:, :2] ** 2 + self._motion_variances())
         return np.where(self.seen[:, None], [values, errors], np.nan)
+
+    def _step(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Gauss-Newton step from these (N, 3) values, and its standard deviations."""
+        model, noise = self._model(columns), self.estimate.noise
+        sigma = noise.sigma(self.gain * model) * math.sqrt(noise.correlation) / self.gain
+        slopes = sparse.hstack([self._slopes(columns), self.background], "csr")
+        slopes.data /= np.repeat(sigma, np.diff(slopes.indptr))
+        prior, away = np.full(slopes.shape[1], _RIDGE), np.zeros(slopes.shape[1])
+        prior[: columns.size].reshape(-1, 3)[:, :2] = (_STRAY * self.widths[:, None]) ** -2
+        away[: columns.size] = np.ravel(columns - self.start)
+        normal = sparse.csc_array(slopes.T @ slopes + sparse.diags_array(prior))
+        step = splu(normal).solve(slopes.T @ ((self.values - model) / sigma) - prior * away)
+        one, other = np.broadcast_arrays(self.blocks[:, :, None], self.blocks[:, None])
+        blocks = np.asarray(normal[one.ravel(), other.ravel()]).reshape(one.shape)
+        variances = np.linalg.inv(blocks).diagonal(0, 1, 2)[:, :3]
+        return step[: columns.size].reshape(-1, 3), np.sqrt(variances)
 
     def _model(self, columns: np.ndarray) -> np.ndarray:
         density = self.estimate.density
@@ -146,32 +164,13 @@ class _FrameFit:
         entries = np.tile(self.pixels, 3), np.ravel(3 * self.columns + np.arange(3)[:, None])
         return sparse.coo_array((values.ravel(), entries), (len(self.points), columns.size))
 
-    def _background(self) -> sparse.coo_array:
-        """(pixels, nodes) a bilinear grid."""
-        places = (self.points - self.points.min(0)) / (_NODE_SPACING * np.median(self.widths))
-        whole, (down, across) = places.astype(int), (places % 1).T
-        stride = whole[:, 1].max() + 2
-        nodes = whole @ [stride, 1] + np.array([[0], [1], [stride], [stride + 1]])
-        shares = np.array([[1 - down], [down]]) * [1 - across, across]
-        return sparse.coo_array(
-            (shares.ravel(), (np.tile(np.arange(len(places)), 4), nodes.ravel()))
-        )
-
-    def _variances(self, normal: sparse.csc_array) -> np.ndarray:
-        """(N, 3) of each column, from the block that it shares with its neighbours."""
-        unknowns = (3 * self.neighbours[..., None] + np.arange(3)).reshape(len(self.rows), -1)
-        one, other = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None])
-        blocks = np.asarray(normal[one.ravel(), other.ravel()]).reshape(one.shape)
-        return np.linalg.inv(blocks).diagonal(0, 1, 2)[:, :3]
-
     def _motion_variances(self) -> np.ndarray:
         """(N, 2) what the uncertain motion of the lines across each column adds to its position."""
         motion = self.estimate.motion
         if motion.covariance is None:
             return np.zeros((len(self.rows), 2))
-        pixels = (
-            motion.frame_positions(self.number, self.start[:, :2]) - motion.origins[self.number]
-        )
+        pixels = motion.frame_positions(self.number, self.start[:, :2])
+        pixels -= motion.origins[self.number]
         index = map_coordinates(motion.knot_index, pixels.T, order=0, mode="nearest")
         lines = motion.covariance[self.number, index.astype(int)][:, [[0, 1], [1, 2]]]
         turn = motion.pose(self.number)[:, :2]
