@@ -1,5 +1,6 @@
 import os
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -61,6 +62,13 @@ def real_data():
     if not folder.is_dir():
         pytest.skip(f"no real microscope files in {folder}; set STEADYSTEM_TEST_DATA")
     return folder
+
+
+@pytest.fixture
+def scoring(monkeypatch):
+    """The benchmarks' module that holds a fit against its truth."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    return import_module("scoring")
 
 
 @pytest.fixture(scope="session")

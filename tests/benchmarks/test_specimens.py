@@ -2,19 +2,12 @@
 
 from dataclasses import replace
 from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 import pytest
 from known_results import motion_of, true_result
 
 from steadystem import Atoms, simulate, simulate_specimen
-
-
-@pytest.fixture
-def scoring(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    return import_module("scoring")
 
 
 @pytest.fixture(scope="module")

@@ -5,9 +5,9 @@ import signal
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 from file_forms import tiff
+from pipeline.truth_of import assert_same_fit
 
 import steadystem
 from steadystem import Series, Settings, io
@@ -58,7 +58,7 @@ def assert_carries_on(command, words, expected):
     assert sorted(path.name for path in words[3].iterdir()) == list(io.OUTPUTS)
     result = steadystem.load(words[3])
     assert result.converged
-    np.testing.assert_allclose(result.atoms.positions, expected.atoms.positions, atol=0.05)
+    assert_same_fit(result.atoms, expected.atoms)
 
 
 def test_ctrl_c_saves_the_estimate_so_far(command, words, ctrl_c_once, small_result):

@@ -105,12 +105,6 @@ def test_findings_have_their_buttons_and_notes_stand_apart(refined):
     assert user.bench.step == "Edit" and session.suggested is not None
 
 
-def test_warnings_from_before_there_were_levels_are_not_called_fine(refined):
-    session = refined.session
-    session.basis = session.result = replace(session.result, findings=(), warnings=("Odd.",))
-    assert refined.panel("Refine").verdict.text().startswith("Verdict: check")
-
-
 def test_the_pictures_are_right_and_lazy(refined, monkeypatch, truth):
     user, estimate = refined, refined.session.result.estimate
     inspect = user.panel("Inspect")

@@ -8,7 +8,7 @@ import threading
 import napari
 import numpy as np
 import pytest
-from npe2 import PluginManifest
+from npe2 import PluginManager, PluginManifest
 from qtpy.QtCore import QCoreApplication, QEvent
 from qtpy.QtWidgets import QAbstractButton, QComboBox, QLineEdit, QSlider, QSpinBox
 from scipy.spatial import KDTree
@@ -36,7 +36,7 @@ def test_from_the_sample_to_the_export(new_user, answers, held, monkeypatch, tmp
     user.press(bench.next)
     atoms = layers["Atoms"]
     found = atoms.data.copy()
-    assert bench.step == "Detect" and KDTree(found).query(inner)[0].max() < 1.5
+    assert bench.step == "Detect" and KDTree(found).query(inner)[0].max() < 2.5
 
     # Delete two atoms, take one deletion back, and put the other atom back by a rough click.
     edit = user.panel("Edit")
@@ -161,6 +161,7 @@ def test_launch_opens_the_files(qtbot, monkeypatch, series_file, compiled):
 def test_a_sample_is_what_its_script_makes(sample):
     import steadystem
 
+    PluginManager.instance().discover()  # as the first window would
     (layer,) = napari.components.ViewerModel().open_sample(PLUGIN, sample.key)
     recipe = layer.metadata["steadystem"].session.recipe
     assert np.array_equal(

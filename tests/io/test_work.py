@@ -73,6 +73,18 @@ def test_files_of_every_format_so_far_open_and_refine(tmp_path, version):
     assert np.median(np.abs(again.atoms.positions - atoms.positions)) < 0.3
 
 
+def test_a_fit_of_format_1_keeps_its_model_and_warnings_and_asks_to_be_judged():
+    path = Path(__file__).parent / "fixtures" / "format_1.h5"
+    result = io.load_work(path).result
+    assert [finding.text for finding in result.findings[:-1]] == list(result.warnings)
+    assert (result.verdict, result.findings[-1].remedy) == ("check", "refine")
+    density = result.estimate.density
+    assert (density.order, density.weights) == (1, ())
+    np.testing.assert_allclose(
+        density.columns_at(result.atoms.positions), result.atoms.heights, 0.01
+    )
+
+
 plain = st.none() | st.booleans() | st.integers() | st.floats() | st.text()
 keys = st.text("abé ", min_size=1, max_size=3)
 any_array = arrays(st.sampled_from(["f8", "f4", "i8", "?"]), array_shapes(min_dims=0, min_side=0))
@@ -121,7 +133,7 @@ def test_displacement_covers_all_input_frames(tmp_path, series, result):
     result = replace(result, estimate=replace(result.estimate, motion=replace(motion, knots=knots)))
     steadystem.save(tmp_path / "r.h5", series, result)
     with h5py.File(tmp_path / "r.h5") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == FORMAT_VERSION
         stored = file["displacement"][...]
     assert (stored.shape, stored.dtype) == ((*series.shape, 2), np.float32)
     assert np.isnan(stored[1]).all()
@@ -158,7 +170,7 @@ def test_added_and_missing_fields_are_tolerated(tmp_path, result):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda file: file.attrs.modify("format_version", 2), "newer SteadySTEM"),
+        (lambda file: file.attrs.modify("format_version", FORMAT_VERSION + 1), "newer SteadySTEM"),
         (lambda file: file.attrs.pop("format"), "did not write it"),
         (lambda file: file["result"].attrs.modify(".type", "Popen"), "damaged"),
         (lambda file: file.pop("result/estimate"), "damaged"),

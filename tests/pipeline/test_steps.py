@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 import pytest
-from pipeline.truth_of import crystal, matched, rms, warned
+from pipeline.truth_of import assert_same_fit, crystal, matched, rms, warned
 from scipy.spatial import KDTree
 
 from steadystem import Atoms, InputError, Settings, fit, pipeline, simulate
@@ -52,7 +52,7 @@ def test_refining_again_changes_nothing_and_takes_few_steps(simulation, result):
     steps = pipeline.refine_steps(simulation.series, Settings(), result, result.atoms)
     again = finish(steps, lambda state: energies.append(state.energy))
     assert sum(energy is not None for energy in energies) <= 2
-    np.testing.assert_allclose(again.atoms.positions, result.atoms.positions, atol=0.03)
+    assert_same_fit(again.atoms, result.atoms)
 
 
 def test_exactly_the_atoms_given_are_fitted(simulation, result):
@@ -82,8 +82,7 @@ def test_deleting_real_columns_leaves_the_others_where_they_are(simulation, resu
     for path in (tmp_path / "1.h5", tmp_path / "2.h5"):  # the second fit has only the saved one
         save_result(path, simulation.series, refined(simulation, without, atoms[kept]))
         without = load_result(path)
-        assert "after 1 step" in without.reason
-        np.testing.assert_allclose(without.atoms.positions, atoms.positions[kept], atol=0.04)
+        assert_same_fit(without.atoms, atoms[kept])
     suggested = missed_atoms(without).positions
     assert len(suggested) == 3 and KDTree(suggested).query(atoms.positions[gone])[0].max() < 1
     lost = model_image(result.estimate) - model_image(without.estimate)

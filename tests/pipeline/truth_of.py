@@ -35,5 +35,14 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def assert_same_fit(atoms, expected):
+    """The same apart from a stretch, which scans in one direction leave open."""
+    moves = atoms.positions - expected.positions
+    plane = np.column_stack([expected.positions, np.ones(len(moves))])
+    bars = expected.position_errors
+    assert rms((moves - plane @ np.linalg.lstsq(plane, moves)[0]) / bars) < 0.2
+    assert rms(moves / bars) < 0.7
+
+
 def warned(result, words):
     return any(words in text for text in result.warnings)

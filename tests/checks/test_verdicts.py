@@ -1,0 +1,57 @@
+"""A wrong fit is never called fine, and a right one is."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from steadystem import fit, simulate_specimen
+from steadystem.checks import scan
+
+pytestmark = pytest.mark.slow
+
+
+def scanned(kind="crystal", **options):
+    return simulate_specimen(
+        kind, **{"seed": 202, "frames": 4, "shape": 160, "dose": 200} | options
+    )
+
+
+@pytest.fixture(scope="module")
+def film():
+    return fit(scanned("film").series)
+
+
+def test_a_right_fit_is_fine_and_one_scan_direction_is_only_a_note(film):
+    assert film.verdict == "fine"
+    assert [f.level for f in film.findings if "one direction" in f.text] == ["note"]
+
+
+def test_rotated_scans_have_no_findings():
+    assert not fit(scanned(angles=(0, 90)).series).findings
+
+
+def test_lines_that_every_frame_shifts_alike_are_pointed_out(film):
+    motion = film.estimate.motion
+    knots = motion.knots.reshape(len(motion.knots), 160, -1, 2).copy()
+    knots[:, 90:110, :, 0] += 10
+    bent = replace(motion, knots=knots.reshape(motion.knots.shape))
+    finding = scan.shared_motion(replace(film, estimate=replace(film.estimate, motion=bent)))
+    assert finding.level == "do not use" and 90 <= finding.place[0] < 110
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"flyback": 10}, "flyback"),
+        ({"dose": 2}, "error bars above the background"),
+    ],
+)
+def test_what_the_fit_cannot_do_is_named(options, words):
+    result = fit(scanned(**options).series)
+    assert any(words in f.text and f.level != "note" for f in result.findings), result.warnings
+
+
+def test_frames_of_different_places_are_not_fine():
+    frames = [scanned(seed=seed, off_site=0.6).series.frames[0] for seed in range(4)]
+    assert fit(np.array(frames)).verdict != "fine"
