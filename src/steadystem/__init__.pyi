@@ -16,8 +16,8 @@ from steadystem.model.result import Result
 from steadystem.model.scan import ScanPath
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
-from steadystem.pipeline import apply_fields, fit
-from steadystem.pipeline.applying import corrected_series, write_corrected
+from steadystem.pipeline import fit
+from steadystem.pipeline.applying import apply_fields, corrected_series, write_corrected
 from steadystem.pipeline.histories import in_frames, track
 from steadystem.simulation.physical import simulate_specimen
 from steadystem.simulation.presets import simulate

@@ -4,6 +4,7 @@ import sys
 import pytest
 
 import steadystem
+from steadystem import io
 
 HELP_THEN_MODULES = """
 import sys
@@ -48,3 +49,11 @@ def test_without_a_display_the_command_is_suggested(command, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     ended = command()
     assert ended.status == 2 and "steadystem fit" in ended.err
+
+
+def test_a_fit_imports_neither_dask_nor_a_window(tmp_path):
+    io.write_tiff(tmp_path / "a.tif", steadystem.simulate(shape=64).series.frames, None)
+    code = "import sys; from steadystem.cli import main; assert main() == 0; print(*sys.modules)"
+    words = [sys.executable, "-c", code, "fit", "a.tif", "-o", "out"]
+    ended = subprocess.run(words, capture_output=True, encoding="utf-8", check=True, cwd=tmp_path)
+    assert not {"dask", "napari", "qtpy", "matplotlib.pyplot"} & set(ended.stdout.split())

@@ -141,3 +141,15 @@ def test_plots_in_picometres_allow_for_oblong_pixels():
     ticks = [float(label.get_text()) for label in axes.get_yticklabels()]
     assert 10 in ticks and ticks == pytest.approx(40 * np.array(axes.get_yticks()))
     assert axes.get_ylabel() == "precision (pm)"
+
+
+@pytest.mark.parametrize(("frames", "shape"), [(4, (128, 128)), (1, (48, 400)), (2, (1100, 96))])
+def test_no_label_of_the_report_leaves_the_page_or_covers_another_plot(frames, shape):
+    simulation = simulate(frames=frames, shape=shape)
+    figure = report_figure(simulation.series, true_result(simulation))
+    figure.draw_without_rendering()
+    boxes = [axes.get_tightbbox() for axes in figure.axes]
+    page = figure.bbox.padded(1)
+    assert all(page.contains(*box.min) and page.contains(*box.max) for box in boxes)
+    for number, axes in enumerate(figure.axes):
+        assert axes.bbox.count_overlaps(boxes[:number] + boxes[number + 1 :]) == 0

@@ -5,6 +5,8 @@ A subcommand is a module with ``add_parser(subparsers)`` and
 """
 
 import argparse
+import atexit
+import gc
 import io
 import re
 import sys
@@ -47,6 +49,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
+    if argv is None:
+        _collect_less_garbage()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # not every console has × and σ
@@ -65,3 +69,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (KeyboardInterrupt, Stopped):
         tell("steadystem: stopped.")
         return INTERRUPTED
+
+
+def _collect_less_garbage() -> None:
+    """The libraries' objects live to the end. Searching them over and over costs a second."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)

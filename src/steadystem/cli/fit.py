@@ -7,6 +7,7 @@ from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
+import steadystem
 from steadystem.cli import options
 from steadystem.cli.terminal import INTERRUPTED, progress_bar, stop_on_interrupt, tell
 from steadystem.errors import InputError
@@ -71,8 +72,6 @@ def run(args: argparse.Namespace) -> int:
 
     checkpoint = io.Checkpoint(folder, series, settings, atoms, args.checkpoint_every)
     with stop_on_interrupt() as stop:  # the writing too, so that a late Ctrl-C loses nothing
-        from steadystem import pipeline
-
         result = _fit(series, settings, atoms, checkpoint, stop, args.quiet)
         stopped = stop.is_set() and not result.converged
         if stopped:
@@ -83,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
                 "Run the same command again to carry on."
             )
             return INTERRUPTED
-        images = {name: pipeline.apply_fields(result, each) for name, each in channels.items()}
+        images = {name: steadystem.apply_fields(result, each) for name, each in channels.items()}
         io.write_outputs(folder, series, result, args.overwrite, images=images)
     _report(result, folder)
     if stopped:

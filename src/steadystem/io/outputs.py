@@ -114,7 +114,8 @@ def write_outputs(
             warnings.filterwarnings(
                 "ignore", "Glyph"
             )  # a file name in a script that the font lacks
-            report_figure(series, result).savefig(drafts["report.png"])
+            quickly = {"compress_level": 2}
+            report_figure(series, result).savefig(drafts["report.png"], pil_kwargs=quickly)
         save_result(drafts["result.h5"], series, result)
         text = json.dumps(summary(series, result), indent=2, allow_nan=False)
         drafts["summary.json"].write_text(text + "\n", encoding="utf-8")

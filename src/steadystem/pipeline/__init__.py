@@ -1,6 +1,5 @@
 """The stages in order: align, detect, refine. Each is a generator of `Progress` states."""
 
-from steadystem.pipeline.applying import apply_fields
 from steadystem.pipeline.compiling import is_compiled, warm_up
 from steadystem.pipeline.whole import (
     detect_steps,
@@ -11,7 +10,6 @@ from steadystem.pipeline.whole import (
 )
 
 __all__ = [
-    "apply_fields",
     "detect_steps",
     "fit",
     "fit_steps",

@@ -10,6 +10,7 @@ from steadystem.plots.wheel import wheel_image
 
 _COMPONENTS = ((1, "horizontal"), (0, "vertical"))
 _MAINS_HZ = (50, 60)
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def draw_wheel(
@@ -70,6 +71,9 @@ def draw_spectrum(
             if frequencies[0] < hum < frequencies[-1]:
                 axes.axvline(hum, color=theme.text, lw=0.6, ls=":", label=label)
     axes.margins(x=0)
+    axes.yaxis.minorticks_off()
+    axes.xaxis.set_major_formatter(_power_of_ten)
+    axes.yaxis.set_major_formatter(_power_of_ten)
     axes.set_xlabel(f"frequency ({rate})")
     axes.set_ylabel(
         f"power ({unit.name}²/Hz)" if rate == "Hz" else f"power ({unit.name}² per frequency)"
@@ -82,3 +86,10 @@ def draw_spectrum(
         f"power_dy{suffix}": density[:, 0],
         f"power_dx{suffix}": density[:, 1],
     }
+
+
+def _power_of_ten(value: float, _: float) -> str:
+    """Without Matplotlib's formulas, whose parser takes longer to build than the plot to draw."""
+    exponent = round(np.log10(value))
+    is_power = np.isclose(value / 10.0**exponent, 1)
+    return "10" + str(exponent).translate(_RAISED) if is_power else f"{value:g}"

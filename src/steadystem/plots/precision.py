@@ -13,7 +13,7 @@ from steadystem.plots.theme import LIGHT, Canvas, Theme, add_legend, add_title, 
 def draw_distances(figure: Canvas, precision: Precision, theme: Theme = LIGHT) -> Table:
     """A histogram of the distances along each direction. The table lists every pair."""
     directions = precision.directions
-    reach = 1.05 * max(np.abs(d.deviations).max() for d in directions) or 1.0
+    reach = max(0.01, *(1.05 * np.abs(d.deviations).max() for d in directions))
     grid = new_axes(figure, theme, columns=len(directions))
     for number, (axes, direction) in enumerate(zip(grid, directions, strict=True)):
         mean = direction.distances.mean()

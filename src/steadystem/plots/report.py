@@ -1,12 +1,14 @@
 """One page to judge a fit by: verdict, atoms, residual, motion and precision."""
 
 import textwrap
+from math import ceil
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
 
 from steadystem.checks.wording import faults, notes, verdict_text
 from steadystem.errors import InputError
@@ -19,7 +21,7 @@ from steadystem.plots.fitting import draw_heights, draw_shifts
 from steadystem.plots.keys import add_scale_bar
 from steadystem.plots.motion import draw_spectrum, draw_wheel
 from steadystem.plots.precision import draw_distances
-from steadystem.plots.theme import FONT_SIZE, LIGHT, add_title, new_axes
+from steadystem.plots.theme import FONT_SIZE, LIGHT, Canvas, add_title, new_axes
 from steadystem.plots.units import LengthUnit
 from steadystem.plots.wheel import field_scale, field_to_rgb, frame_shifts, length_text, shown_field
 
@@ -27,7 +29,9 @@ _WIDTH, _LINE_HEIGHT = 12.0, 0.19  # inches
 _LINE_LENGTH = 165  # characters
 _TITLE_LINES = 4  # the series' name and the verdict take this many lines' height
 _PLOT_HEIGHT, _CAPTION_HEIGHT = 2.3, 0.35  # inches
+_TICKS_WIDTH, _TICKS_HEIGHT, _LABEL_HEIGHT, _GAP = 0.42, 0.23, 0.15, 0.07  # inches
 _TALLEST_MAP = 3.6  # inches
+_BAR_SHARE = 0.05  # of the page's width, for the residual's colour bar
 _WIDE = 2.0  # frames with a larger ratio of width to height go under each other
 _FIELDS_SHOWN = 4
 _KEY_SHARE = 0.14  # of the page's width, for the colour wheel
@@ -65,7 +69,8 @@ def report_figure(series: Series, result: Result) -> Figure:
         max(_maps_height(len(frames), field_columns, height / width), _KEY_SHARE * _WIDTH),
         *[_PLOT_HEIGHT] * (2 if len(used) > 1 else 1),
     ]
-    figure = Figure((_WIDTH, sum(heights)), dpi=130, layout="constrained", facecolor="white")
+    figure = Figure((_WIDTH, sum(heights)), dpi=130, facecolor="white")
+    figure.set_layout_engine("none")  # whatever the user's Matplotlib settings say
     FigureCanvasAgg(figure)
     header, images, fields, *rows = figure.subfigures(
         len(heights), squeeze=False, height_ratios=heights
@@ -74,7 +79,31 @@ def report_figure(series: Series, result: Result) -> Figure:
     _draw_images(images, series, result, image_columns)
     _draw_fields(fields, result, frames, field_columns)
     _draw_plots(rows, series, result, measured)
+    _arrange(figure)
     return figure
+
+
+def _arrange(figure: Canvas) -> None:
+    """Give each axes its cell of the grid, less room for its ticks, labels and title.
+
+    Matplotlib's layout engines would draw the whole page three more times to find that room.
+    """
+    for part in figure.subfigs:
+        _arrange(part)
+    own = [axes for axes in figure.axes if axes.figure is figure]
+    size = np.array(figure.bbox.size) / figure.dpi
+    title_lines = max((len(axes.get_title().splitlines()) for axes in own), default=0)
+    labelled = any(axes.get_ylabel() for axes in own)
+    for axes in own:
+        cell: Any = axes.get_subplotspec()
+        rows, columns = cell.get_geometry()[:2]
+        left = _TICKS_WIDTH + _LABEL_HEIGHT * labelled if axes.axison else _GAP
+        right = _TICKS_WIDTH / 2 if axes.get_xlabel() else _GAP
+        bottom = _TICKS_HEIGHT + _LABEL_HEIGHT * bool(axes.get_xlabel())
+        top = _GAP + _LABEL_HEIGHT * title_lines
+        each = size / (columns, rows)
+        corner = each * (cell.colspan.start, rows - cell.rowspan.stop) + (left, bottom)
+        axes.set_position((*corner / size, *(each - (left + right, bottom + top)) / size))
 
 
 def _shown_box(result: Result) -> np.ndarray:
@@ -141,21 +170,23 @@ def _draw_header(
 
 def _draw_images(figure: SubFigure, series: Series, result: Result, columns: int) -> None:
     """The first frame, the corrected average with the atoms on it, and what the model misses."""
-    grid = raw, average, residual = new_axes(figure, LIGHT, 3 // columns, columns)
+    maps, _ = figure.subfigures(1, 2, squeeze=False, width_ratios=(1 - _BAR_SHARE, _BAR_SHARE)).flat
+    maps.set_zorder(1)  # the bar reaches over the empty part
+    grid = raw, average, residual = new_axes(maps, LIGHT, 3 // columns, columns)
     first = int(result.estimate.motion.used[0])
     _show_grey(raw, series.frame(first), f"frame {first}, as recorded")
     _show_grey(average, result.corrected, "corrected average and fitted columns")
     picture = residual.imshow(result.mean_residual, cmap="RdBu_r", vmin=-5, vmax=5)
     residual.set_facecolor("lightgrey")
     add_title(residual, LIGHT, "residual / noise: should show no pattern")
-    # Beside all three, so that maps under each other line up.
-    shrink, anchor = (0.8, (0, 0.5)) if columns > 1 else (0.28, (0, 0))
-    bar = figure.colorbar(picture, ax=grid, shrink=shrink, pad=0.02, anchor=anchor)
+    beside = residual.inset_axes((1 + 0.01 * columns, 0, 0.012 * columns, 1))
+    bar = maps.colorbar(picture, cax=beside)
     bar.ax.tick_params(labelsize=FONT_SIZE)
 
     (top, left), (bottom, right) = _shown_box(result)
     for axes in grid:
         axes.set(xlim=(left, right), ylim=(bottom, top))
+        _thin_ticks(axes)
     _mark_atoms(average, result)
     for fault in faults(result.findings):
         if fault.place is not None:
@@ -163,6 +194,15 @@ def _draw_images(figure: SubFigure, series: Series, result: Result, columns: int
                 axes.plot(*fault.place[::-1], "o", ms=22, mfc="none", mec="orange", mew=2)
     for axes in grid:
         add_scale_bar(axes, result.pixel_size_nm)
+
+
+def _thin_ticks(axes: Axes) -> None:
+    """A map has its scale bar, and ticks are what takes longest to draw."""
+    sides = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    for axis, side in zip((axes.xaxis, axes.yaxis), sides, strict=True):
+        axis.set_major_locator(
+            MaxNLocator(ceil(4 * side / sides.max()), steps=(1, 2, 5), min_n_ticks=1)
+        )
 
 
 def _mark_atoms(average: Axes, result: Result) -> None:
@@ -201,6 +241,7 @@ def _draw_fields(figure: SubFigure, result: Result, frames: np.ndarray, columns:
     for axes, frame in zip(grid, frames, strict=False):
         axes.imshow(field_to_rgb(shown_field(motion, frame), scale))
         add_title(axes, LIGHT, f"displacement in frame {frame}, less its shift")
+        _thin_ticks(axes)
         add_scale_bar(axes, result.pixel_size_nm)
     for unused in grid[len(frames) :]:
         unused.set_axis_off()

@@ -54,7 +54,7 @@ def new_axes(figure: Canvas, theme: Theme, rows: int = 1, columns: int = 1) -> l
 
 def add_title(axes: Axes, theme: Theme, text: str) -> None:
     """Put a small title over the axes."""
-    axes.set_title(text, color=theme.text, fontsize=FONT_SIZE, pad=3)
+    axes.set_title(text, color=theme.text, fontsize=FONT_SIZE, pad=3, y=1)
 
 
 def add_legend(axes: Axes, theme: Theme, columns: int = 1) -> None:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from steadystem import io, pipeline
+from steadystem import io
 from steadystem.gui.control import actions, dialogs
 from steadystem.gui.layers.pictures import CHANNEL
 from steadystem.gui.layers.sources import session_of
 from steadystem.gui.panels.base import Panel
 from steadystem.gui.panels.controls import Note, Page
+from steadystem.pipeline.applying import apply_fields
 
 
 class ChannelPage(Page):
@@ -56,7 +57,7 @@ class ChannelPage(Page):
 
         def correct(_: Any) -> tuple[str, np.ndarray]:
             series = read()
-            return name or series.name, pipeline.apply_fields(session.result, series)
+            return name or series.name, apply_fields(session.result, series)
 
         def done(channel: tuple[str, np.ndarray]) -> None:
             session.channel = channel
