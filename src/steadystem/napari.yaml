@@ -12,6 +12,9 @@ contributions:
     - id: napari-steadystem.write_image
       title: Save an image with its calibration
       python_name: steadystem.gui.plugin.writers:write_image
+    - id: napari-steadystem.write_layers
+      title: Save several layers
+      python_name: steadystem.gui.plugin.writers:write_layers
     - id: napari-steadystem.workbench
       title: Workbench
       python_name: steadystem.gui.workbench:Workbench
@@ -81,6 +84,10 @@ contributions:
       display_name: calibrated TIFF
       layer_types: [image]
       filename_extensions: [.tif, .tiff]
+    - command: napari-steadystem.write_layers
+      display_name: archive of layers
+      layer_types: ["image*", "labels*", "points*", "shapes*", "vectors*"]
+      filename_extensions: [.zip]
   widgets:
     - command: napari-steadystem.workbench
       display_name: Workbench

@@ -171,6 +171,25 @@ def test_a_region_with_no_columns_stays_empty(refined, answers, tmp_path):
     assert inside(user.session.atoms) >= inside(before)
 
 
+def test_a_warning_of_missed_columns_is_never_about_a_region_with_none(refined):
+    user, session = refined, refined.session
+    user.press(user.panel("Edit").rectangle)
+    user.drag((20, 20), (60, 60))
+    user.press(user.bench.next)
+    assert all(finding.remedy != "suggest" for finding in session.findings)
+    assert [f.level for f in session.findings if "regions with no columns" in f.text] == ["note"]
+
+    row = np.abs(session.atoms.positions - (70, 95)).sum(1).argmin()
+    place = session.atoms.positions[row]
+    user.layers["Atoms"].remove([row])
+    user.press(user.bench.next)
+    (card,) = (c for c in user.panel("Refine").faults.cards if c.finding.remedy == "suggest")
+    assert card.finding.place == pytest.approx(place, abs=1.5)
+    user.qtbot.waitUntil(card.remedy.isVisible)
+    user.press(card.remedy)
+    assert session.suggestions.positions == pytest.approx(place[None], abs=1.5)
+
+
 def test_with_no_atoms_there_is_a_message(refined):
     refined.layers["Atoms"].data = np.empty((0, 2))
     refined.press(refined.bench.next)

@@ -1,6 +1,7 @@
 """Nothing is lost or misread on the way out: napari's own Save, autosaves, and closing."""
 
 import csv
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -70,6 +71,29 @@ def test_images_keep_their_calibration_and_spare_the_input(refined, tmp_path, se
         first.exec(args=(series_file.as_posix(), *user.layers[1].as_layer_data_tuple()[:2]))
     plain = user.viewer.add_image(np.eye(9, dtype=np.uint8))
     assert np.array_equal(tifffile.imread(plain.save(str(tmp_path / "plain"))[0]), plain.data)
+
+
+def test_saving_all_layers_as_first_offered_gives_each_with_its_numbers(refined, tmp_path):
+    user, atoms = refined, refined.session.atoms
+    user.panel("Measure")
+    user.qtbot.waitUntil(lambda: "Measure map" in user.layers, timeout=60_000)
+    user.wait()
+    user.workspace.display.set_mark("Error bars", True)
+    user.workspace.display.show("Frames")
+    user.viewer.dims.set_current_step(0, 3)
+    user.viewer.add_labels(np.eye(8, dtype=int))
+    user.viewer.add_shapes([[(0, 0), (1, 1)]])
+    kinds = [layer.as_layer_data_tuple()[2] for layer in user.layers]
+    first = next(PluginManager.instance().iter_compatible_writers(kinds))
+    (archive,) = user.layers.save(str(tmp_path / "all"), _writer=first)
+    shutil.unpack_archive(archive, tmp_path / "all")
+    files = {path.stem.split(" ", 1)[1]: path for path in (tmp_path / "all").iterdir()}
+    assert len(files) == len(user.layers)
+    assert io.read_series(files["series_tif"]).pixel_size_nm == pytest.approx((0.02, 0.02))
+    for name in ("Atoms", "Measure map"):
+        assert columns(files[name], "y", "x") == pytest.approx(atoms.positions)
+    strain = user.session.measurement["eyy"].values
+    assert columns(files["Measure map"], "eyy")[:, 0] == pytest.approx(strain, nan_ok=True)
 
 
 def test_an_autosaved_fit_and_later_edits_are_offered_back(user, unsaved, series_file, tmp_path):

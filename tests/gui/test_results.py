@@ -103,6 +103,9 @@ def test_findings_have_their_buttons_and_notes_stand_apart(refined):
     assert session.settings.leave_out == (1, 3) and "stale" in user.bench.status.verdict.text()
     user.press(place.remedy)
     assert user.bench.step == "Edit" and session.suggested is not None
+    assert "Place to check" in user.layers
+    user.panel("Inspect")
+    assert "Place to check" not in user.layers
 
 
 def test_the_pictures_are_right_and_lazy(refined, monkeypatch, truth):
@@ -190,6 +193,11 @@ def test_error_bars_and_the_table(refined):
     assert (
         "{:.3f} ± {:.3f} px".format(*result.distance(*atoms.ids[[4, 9]])) in table.distance.text()
     )
+    table.window().resize(800, 280)  # as on a laptop
+    user.wait()
+    assert table.distance.visibleRegion().boundingRect() == table.distance.rect()
+    assert table.view.viewport().height() > 3 * table.view.rowHeight(0)
+    assert not table.scroller.verticalScrollBar().isVisible()
     assert table.window().geometry().top() > user.canvas.mapToGlobal(user.canvas.pos()).y()
     atoms.height_errors[:] = 600
     assert table.model.data(table.model.index(4, 6)).startswith("600")

@@ -252,7 +252,11 @@ def test_a_lost_column_is_ringed_tracked_and_fitted_before_its_loss(user, answer
     table = np.genfromtxt(tmp_path / "history.csv", delimiter=",", names=True, encoding="utf-8-sig")
     assert table["height"] == pytest.approx([120, 120, 120, 0, 0], abs=20)
     user.press(user.panel("Save").export_all)
-    assert (tmp_path / "tracks.csv").exists()
+    user.workspace.display.set_mark("Tracks", True)
+    for name in ("Tracks", "Changed columns"):
+        user.layers[name].save(str(tmp_path / f"layer {name}.csv"))
+    assert (tmp_path / "layer Tracks.csv").read_text() == (tmp_path / "tracks.csv").read_text()
+    assert ",3,vanished," in (tmp_path / "layer Changed columns.csv").read_text()
     io.save_work(tmp_path / "work.h5", to_work(user.session))
     assert from_work(io.load_work(tmp_path / "work.h5")).tracks.heights.shape[0] == 5
 

@@ -43,6 +43,7 @@ _STEPS = (
     SavePanel,
 )
 _STEPS_PER_ROW = 4
+_MENDING = ("Series", "Detect", "Edit", "Refine")  # the steps that keep the ring of Show me
 
 
 class Workbench(QWidget):
@@ -98,6 +99,8 @@ class Workbench(QWidget):
         workspace.message = ("", "info")
         workspace.pointer.cancel_drag()
         if workspace.session is not None and workspace.session.basis is not None:
+            if title not in _MENDING:
+                workspace.session.place = None
             self.panels[before].leave()
             self.panels[title].arrive()
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from threading import Event
 from typing import Any
 
 from steadystem import pipeline
@@ -14,6 +15,7 @@ from steadystem.gui.layers.sources import KEY, attach
 from steadystem.gui.plugin.reader import Paths, read_session
 from steadystem.gui.session.state import Session
 from steadystem.io import OTHER_SUFFIXES, SUFFIXES, natural_order
+from steadystem.model.progress import Steps
 from steadystem.model.result import Detection, Result
 from steadystem.model.series import check_same_scans
 from steadystem.model.settings import Settings
@@ -83,6 +85,10 @@ def refine(workspace: Workspace) -> None:
     if len(atoms) == 0:
         raise InputError("There are no atoms to refine. Lower the threshold, or add some.")
 
+    def steps(stop: Event) -> Steps[Result]:
+        result = yield from pipeline.refine_steps(series, settings, start, atoms, stop)
+        return session.excusing_regions(result)
+
     def done(result: Result) -> None:
         workspace.say(*_outcome(result, len(session.accept_result(result))))
         if workspace.display.frame not in (used := result.estimate.motion.used):
@@ -91,7 +97,7 @@ def refine(workspace: Workspace) -> None:
 
     session.energies = []
     workspace.display.atoms.activate()
-    workspace.run(REFINING, partial(pipeline.refine_steps, series, settings, start, atoms), done)
+    workspace.run(REFINING, steps, done)
 
 
 def restore(workspace: Workspace) -> None:

@@ -1,6 +1,7 @@
 """What the canvas shows of a session: one picture, the atoms and any marks over it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from steadystem.gui.layers.atoms import AtomLayer
 from steadystem.gui.layers.group import Layers
 from steadystem.gui.layers.marks import MARKS
 from steadystem.gui.layers.pictures import AVERAGE, FRAMES, MOVIE, PICTURES
+from steadystem.gui.layers.sources import NUMBERS, Numbers
 from steadystem.gui.session.state import Session
 from steadystem.gui.session.viewpoint import Viewpoint
 
@@ -187,6 +189,8 @@ class Display:
             layer = self.layers.put(name, mark.kind, data, style)
             layer.opacity = 0.0 if view.left_out else 1.0
             layer.editable = False
+            if mark.table is not None:
+                layer.metadata[NUMBERS] = Numbers(partial(mark.table, self._session))
 
     def _set_caption(self, text: str) -> None:
         if text != self._caption:

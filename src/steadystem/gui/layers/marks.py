@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib import colormaps
 from scipy.ndimage import uniform_filter
 
 from steadystem.errors import InputError
-from steadystem.gui.layers import measures
+from steadystem.gui.layers import measures, tables
 from steadystem.gui.layers.pictures import Built, fitted_field, wheel_scale
 from steadystem.gui.session.following import shown_tracks
 from steadystem.gui.session.viewpoint import Viewpoint
@@ -36,6 +37,7 @@ class Mark:
     automatic : whether it appears by itself when its inputs change
     gives_way : whether it is hidden when a displacement map is shown, whose colours it would cover
     per_frame : whether it follows the slider on corrected pictures too
+    table : writes the numbers behind it, for napari's Save
     """
 
     inputs: Callable[[Any], tuple]
@@ -45,6 +47,7 @@ class Mark:
     automatic: bool = False
     gives_way: bool = False
     per_frame: bool = False
+    table: Callable[[Any, Path], object] | None = None
 
 
 def rectangle(corners: np.ndarray) -> np.ndarray:
@@ -213,10 +216,19 @@ MARKS = {
         lambda s: (s.suggestions or None,), _suggested, "points", of_result=False, automatic=True
     ),
     CHANGED: Mark(
-        lambda s: (s.result and (s.result.changes or None),), _changed, "points", automatic=True
+        lambda s: (s.result and (s.result.changes or None),),
+        _changed,
+        "points",
+        automatic=True,
+        table=tables.changes,
     ),
     TRACKS: Mark(
-        lambda s: (s.tracks, s.options.window), _tracks, "points", gives_way=True, per_frame=True
+        lambda s: (s.tracks, s.options.window),
+        _tracks,
+        "points",
+        gives_way=True,
+        per_frame=True,
+        table=tables.tracks,
     ),
     FOLLOWED: Mark(lambda s: (s.followed, s.result), _followed, "points"),
     ERROR_BARS: Mark(
@@ -225,7 +237,7 @@ MARKS = {
     ARROWS: Mark(lambda s: (s.result, s.options.remove_shift, s.options.field_scale), _arrows),
     LINE: Mark(lambda s: (s.options.line if s.result else None, s.result), _line),
     PAIRS: Mark(lambda s: (s.result, *_pairing(s.options)), _pairs, gives_way=True),
-    MAP: Mark(measures.map_inputs, measures.discs, "points", gives_way=True),
+    MAP: Mark(measures.map_inputs, measures.discs, "points", gives_way=True, table=tables.measures),
     DIRECTIONS: Mark(measures.direction_inputs, _directions, gives_way=True),
     GUIDES: Mark(measures.guide_inputs, _guides, of_result=False, gives_way=True),
 }

@@ -1,6 +1,8 @@
 """Between napari's Image layers and sessions: the frames and their calibration, both ways."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask.array
@@ -13,6 +15,7 @@ from steadystem.model.series import Series
 KEY = "steadystem"  # in the metadata of a layer that our reader or a sample made
 PREVIEW = "steadystem preview"  # marks a layer that the workbench replaces with its own
 FITTED = "steadystem atoms"  # in the metadata that the Atoms layer hands to a writer
+NUMBERS = "steadystem numbers"  # in the metadata of a mark: the `Numbers` that it stands for
 INPUTS = "steadystem inputs"  # in the metadata of our layers: the files that must not be replaced
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -26,6 +29,16 @@ class Opened:
 
     def __deepcopy__(self, memo: dict) -> None:
         """A duplicate of the layer is a plain image."""
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """What a layer of marks is saved as. ``write`` takes the path."""
+
+    write: Callable[[Path], object]
+
+    def __deepcopy__(self, memo: dict) -> None:
+        """A duplicate of the layer is plain points."""
 
 
 def calibration(pixel_size_nm: tuple[float, float] | None, ndim: int) -> dict[str, tuple]:

@@ -171,6 +171,8 @@ class SavePanel(Panel):
         question = f"{folder} already holds {', '.join(taken)}. Replace them?"
         if not taken or dialogs.confirm(self, question, "Replace"):
             self._write(Path(folder), write, partial(self.session.mark_saved, in_result))
+            if measured:
+                self.workspace.say("Saving… The figures of the measures can take a minute.")
 
     def _export_atoms(self) -> None:
         session = self.session

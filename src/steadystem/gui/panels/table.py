@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QAbstractTableModel, Qt
-from qtpy.QtWidgets import QHeaderView, QTableView
+from qtpy.QtWidgets import QHeaderView, QSizePolicy, QTableView
 
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note
@@ -80,8 +80,11 @@ class TablePanel(Panel):
         header.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         header.setStretchLastSection(True)
         self.view.selectionModel().selectionChanged.connect(self._rows_selected)
-        self.column.addWidget(self.view)
+        self.view.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 8)
+        # The table takes what height is left, so that only it scrolls.
+        self.view.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
         self.column.addWidget(self.distance)
+        self.column.addWidget(self.view, 1)
         self.top.setStretchFactor(self.body, 1)
 
     def refresh(self) -> None:

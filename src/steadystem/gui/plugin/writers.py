@@ -4,26 +4,35 @@ napari offers a writer for every layer of a type, so what these have nothing to 
 napari's own.
 """
 
+import os
+import re
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+from zipfile import ZipFile
 
+import npe2
 import numpy as np
 from napari_builtins.io import napari_write_image, napari_write_points
-from npe2 import PluginManager
 
 from steadystem import io
 from steadystem.errors import InputError
 from steadystem.gui import PLUGIN
-from steadystem.gui.layers.sources import FITTED, INPUTS, pixel_size
+from steadystem.gui.layers.sources import FITTED, INPUTS, NUMBERS, pixel_size
+
+_TABLES = (".csv", ".txt")
 
 
 def write_points(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
-    """The Atoms layer as the table that ``steadystem fit`` writes."""
+    """The Atoms layer as the table that ``steadystem fit`` writes, and marks as their numbers."""
+    if numbers := meta["metadata"].get(NUMBERS):
+        numbers.write(target := _target(path, _TABLES, meta))
+        return [str(target)]
     atoms = meta["metadata"].get(FITTED)
     if atoms is None or not np.array_equal(atoms.positions, data):  # a duplicate may be edited
         return _listed(napari_write_points(path, data, meta))
-    target = _target(path, (".csv", ".txt"), meta)
+    target = _target(path, _TABLES, meta)
     io.write_atoms(target, atoms, pixel_size(meta["scale"], meta["units"]))
     return [str(target)]
 
@@ -38,6 +47,28 @@ def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     return [str(target)]
 
 
+def write_layers(path: str, layers: list[tuple[Any, dict[str, Any], str]]) -> list[str]:
+    """Several layers in one archive, each as it would be saved alone.
+
+    napari would offer SVG first, which fails on any stack.
+    """
+    target = _target(path, (".zip",), layers[0][1])
+    with TemporaryDirectory() as folder, io.atomic(target) as draft, ZipFile(draft, "w") as archive:
+        for number, (data, meta, kind) in enumerate(layers):
+            stem = os.path.join(folder, f"{number} " + re.sub(r"[^\w ()-]", "_", meta["name"]))
+            for file in _write_layer(stem, data, meta, kind):
+                archive.write(file, os.path.basename(file))
+    return [str(target)]
+
+
+def _write_layer(stem: str, data: Any, meta: dict[str, Any], kind: str) -> list[str]:
+    if kind == "vectors":  # napari has no writer for them
+        np.save(f"{stem}.npy", data)
+        return [f"{stem}.npy"]
+    ours = {"image": write_image, "points": write_points}
+    return ours[kind](stem, data, meta) if kind in ours else npe2.write(stem, [(data, meta, kind)])
+
+
 def offer_writers_first() -> None:
     """Make ours the Save dialog's first choice, so that Ctrl+S and Enter keep the calibration.
 
@@ -45,7 +76,7 @@ def offer_writers_first() -> None:
     public way to prefer one.
     """
     with suppress(AttributeError, TypeError, IndexError):
-        writers = PluginManager.instance()._contrib._writers
+        writers = npe2.PluginManager.instance()._contrib._writers
         writers.sort(key=lambda entry: not entry[-1].command.startswith(PLUGIN))
 
 

@@ -13,6 +13,7 @@ from steadystem.errors import InputError
 from steadystem.gui.session.edits import AtomList, History, doubts
 from steadystem.gui.session.measuring import moved_choices
 from steadystem.gui.session.options import Options
+from steadystem.gui.session.regions import excused
 from steadystem.gui.session.spectra import OpenSpectra
 from steadystem.measurement.choices import MeasureChoices
 from steadystem.measurement.groups import Study
@@ -221,6 +222,12 @@ class Session:
         if _same_coordinates(old, new) or not np.isin(old.used, new.used).any():
             return regions
         return tuple(carried(outline, old, new) for outline in regions)
+
+    def excusing_regions(self, result: Result) -> Result:
+        """A refinement of `atoms`, whose findings allow for the regions with no columns."""
+        assert self.edits
+        regions = self._regions_for(result.estimate.motion)
+        return excused(result, replace(self.edits, empty_regions=regions))
 
     def accept_result(self, result: Result) -> Atoms:
         """Take a refinement of `atoms`, and return those that it left out."""
