@@ -63,9 +63,19 @@ def test_frames_do_not_follow_bright_atoms_that_hop(visited, sign):
     assert not found.findings
 
 
-def test_a_bright_atom_that_stays_resolves_the_stage_s_jumps():
+def test_frames_do_not_follow_a_lone_vacancy_that_hops():
+    sites, heights = perovskite(tilt=20)
+    frames = []
+    for k, empty in enumerate([0, 0, 1, 1, 5, 2]):
+        simulation = scanned(sites, heights * (np.arange(len(sites)) != empty), "gentle", frames=6)
+        frames.append(simulation.series.frames[k])
+    assert worst_line(aligned(np.array(frames)), simulation.displacement) < 6
+
+
+@pytest.mark.parametrize("height", [4, 0])
+def test_a_bright_atom_or_a_vacancy_that_stays_resolves_the_stage_s_jumps(height):
     sites, heights = perovskite()
-    heights[0] *= 4
+    heights[0] *= height
     corners = [(0, 0), (15, 30), (30, 2), (2, 17), (28, 31)]
     frames, truth = cropped(scanned(sites, heights, frames=5), corners, 128)
     assert worst_line(aligned(frames), truth) < 5

@@ -104,6 +104,19 @@ def test_given_atoms_are_not_added_to_and_the_place_is_pointed_out():
     np.testing.assert_allclose(finding.place, SITES[BRIEF], atol=1.5)
 
 
+def test_a_switch_of_rows_along_the_scan_lines_is_not_taken_for_motion():
+    cells = 21.7 * pixel_grid((9, 9)).reshape(-1, 2) - 25
+
+    def perovskite(frame):
+        centres = cells + 10.85 + (1.1 if frame < 3 else -1.1, 0)
+        return Atoms(np.vstack([cells, centres]), np.repeat([60, 30], len(cells)))
+
+    result = steadystem.fit(scanned(perovskite))
+    shifts = [c.shift for c in result.changes if (c.kind, c.frame) == ("moved", 3)]
+    assert len(shifts) > 0.8 * np.sum(result.atoms.heights < 45) > 20
+    np.testing.assert_allclose(np.mean(shifts, 0), (-2.2, 0), atol=0.3)
+
+
 def test_tracks_follow_the_truth_within_their_error_bars():
     _, result = changing()
     tracks, sites = result.tracks, KDTree(SITES).query(result.atoms.positions)[1]

@@ -39,8 +39,9 @@ def follow_series(stack: Stack, members: np.ndarray, usual: float | None = None)
             turn = tuple(np.round(stack.angles[pair] % 360))
             step = steps.get(turn, -steps.get(turn[::-1], np.zeros(2)))
             spread = max(float(np.mean(surprises)), _LEAST_STEP * stack.width)
-            marks = (stack.landmarks[k] for k in pair)
-            expected = Expectation(np.array([(0, 0), latest, step]), spread, *marks)
+            known, seen = (stack.landmarks[k] for k in pair)
+            steady = spread <= USUAL_STEP * stack.width
+            expected = Expectation(np.array([(0, 0), latest, step]), spread, known, seen, steady)
             found = matcher.match(reference, spectrum, expected)
             steps[turn] = latest = found.shift
             surprises.append(expected.misses(found.shift[None])[0])

@@ -15,6 +15,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter
 
 from steadystem.align import landmarks
+from steadystem.model.scan import pixel_grid
 from steadystem.numerics.filters import highest, middle_value
 
 _LEAST_OVERLAP = 0.3  # of a frame: with less, too few columns are compared to trust a peak
@@ -30,6 +31,8 @@ USUAL_STEP = 1.5  # widths between two frames, until the series has shown its ow
 # Degrees of freedom of the evidence at a wrong peak. One vacancy may fall on another, so chance
 # reaches ten standard deviations, and then only the ratio of two peaks' evidence counts.
 _TAILS = 12.0
+# One defect's agreement reaches this far. It is alone if no other place has this share of it.
+_SPOT, _LONE = 3.0, 0.4  # widths, share
 _NEIGHBOURS = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
 
 
@@ -53,12 +56,14 @@ class Expectation:
     shifts : (n, 2) it is near one of these
     spread : by this much, half of the time
     known, seen : (N, 2) the landmarks of the reference and of the image
+    steady : whether the stage is so still that a peak just there is no coincidence
     """
 
     shifts: np.ndarray
     spread: float
     known: np.ndarray = field(default_factory=landmarks.NONE.copy)
     seen: np.ndarray = field(default_factory=landmarks.NONE.copy)
+    steady: bool = False
 
     def misses(self, shifts: np.ndarray) -> np.ndarray:
         """How far each of (N, 2) shifts is from the nearest expected one."""
@@ -142,6 +147,14 @@ class Matcher:
         cells = (np.column_stack([near[0][0], near[1][0]]) + size // 2) % size - size // 2
         return cells + steps.T, values[0] + (slopes * steps).sum(0) / 2, near
 
+    def _is_lone(self, reference: np.ndarray, spectrum: np.ndarray, shift: np.ndarray) -> bool:
+        """Whether what does not repeat in two images agrees, at this shift, in one place only."""
+        pair = (self.moved(reference, shift), spectrum)
+        agreement = math.prod(fft.irfft2(each * self._smooth, self.size) for each in pair)
+        top = np.unravel_index(np.argmax(agreement), self.size)
+        elsewhere = np.linalg.norm(pixel_grid(self.size) - top, axis=-1) > _SPOT * self.width
+        return bool(np.max(agreement * elsewhere) < _LONE * np.max(agreement))
+
     def match(self, reference: np.ndarray, spectrum: np.ndarray, expected: Expectation) -> Match:
         """The best shift between two spectra."""
         product = reference * spectrum.conj()
@@ -161,7 +174,8 @@ class Matcher:
         z -= middle_value(z) if len(z) > 4 else spread / 2
         z /= np.maximum(own, max(spread, 1.48 * middle_value(np.abs(z)) * (len(z) > 10), 1e-30))
         prior = expected.log_odds(shifts, self.width)
-        score = _TAILS / 2 * np.log1p(np.maximum(z - 1, 0) ** 2 / _TAILS) + prior
+        evidence = _TAILS / 2 * np.log1p(np.maximum(z - 1, 0) ** 2 / _TAILS)
+        score = evidence + prior
         cells = tuple((a[0] + n // 2) % n for a, n in zip(near, self.size, strict=True))
         around = np.zeros(self.size, np.float32)
         around[cells] = heights
@@ -173,7 +187,13 @@ class Matcher:
             score[expected.misses(shifts) > _FAINT_REACH * self.width] = -np.inf
             if not np.isfinite(score.max()):
                 return Match(expected.shifts[0], 0.0, 0.0, math.inf)
-        best = int(score.argmax())
+        # A lone defect that steps by a lattice vector, while the lattice stays, has hopped.
+        stays = expected.misses(shifts) < SAME_PEAK * self.width
+        while expected.steady and stays.any() and not stays[best := score.argmax()]:
+            if not evidence[best] or not self._is_lone(reference[1], spectrum[1], shifts[best]):
+                break
+            score[best], evidence[best] = score[best] - evidence[best], 0
+        best = score.argmax()
         others = score[np.linalg.norm(shifts - shifts[best], axis=1) > SAME_PEAK * self.width]
         margin = float(score[best] - others.max(initial=-np.inf))
         return Match(shifts[best], correlations[best], z[best], margin, score[best])

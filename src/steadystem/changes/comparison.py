@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from steadystem.model.frames import Frames
-from steadystem.model.resampling import accumulate
+from steadystem.model.resampling import deposit
 from steadystem.model.result import Estimate
-from steadystem.numerics.filters import blurred, correlated
+from steadystem.numerics.filters import blurred, correlated, middle_value
 from steadystem.numerics.parallel import Workers
 
 _CELLS_PER_WIDTH = 1.1  # at least: pixels are summed into cells, which still resolve a column
+_KEPT_BYTES = 2**27  # of cells between the two passes; further frames are summed into cells again
 _REACH = 2.5  # widths around a site that are compared
 _WELL_SEEN = 0.4  # of the information that a site has in most frames
 _FEWEST_FOR_GAIN = 5  # columns: among fewer, one that changes cannot be told from the source
@@ -51,22 +52,31 @@ def compare(
     size = max(int(width / _CELLS_PER_WIDTH), 1)
     corner = np.floor(sites.min(0) - _REACH * width).astype(int)
     rows, across = ((sites.max(0) + _REACH * width - corner) // size + 2).astype(int)
-    grid = (corner[0], corner[1]), (rows * size, across * size)
+    kept = int(_KEPT_BYTES // (8 * rows * across))
 
-    def cells(numbers: np.ndarray, workers: Workers) -> list[np.ndarray]:
-        both = accumulate(lambda k: frames.window(k, motion), numbers, motion, *grid, workers)
-        lines = (image.reshape(rows, size, -1).sum(1, dtype=np.float32) for image in both)
-        return [np.sum([image[:, i::size] for i in range(size)], 0) for image in lines]
+    def deposited(k: int) -> np.ndarray:
+        """(2, rows, across) the sum of a frame's pixels in each cell, and their number."""
+        number, canvas = frames.used[k], np.zeros((rows + 2, across + 2, 2), np.float32)
+        pose = motion.pose(number)
+        pose[:, 2] += size - corner
+        window, knots = frames.window(number, motion), motion.knots[number].astype(float)
+        deposit(window, knots, motion.knot_index, pose / size, canvas)
+        return np.moveaxis(canvas[1:-1, 1:-1], 2, 0).copy()
 
-    sums, counts = cells(frames.used, workers)
+    first = workers.map(deposited, min(kept, len(frames)))
+
+    def cells(k: int) -> np.ndarray:
+        return first[k] if k < kept else deposited(k)
+
+    sums, counts = workers.total(lambda k: tuple(cells(k).copy()), len(frames))
     mean = sums / np.maximum(counts, 1e-6)
     smooth = blurred(sums, 1) / np.maximum(blurred(counts, 1), 1e-6)
     noise = estimate.noise.rescaled(1 / frames.scale, -frames.level / frames.scale)
     precision = (1 / (noise.correlation * noise.sigma(smooth) ** 2)).astype(np.float32)
-    project = _Projector((sites - corner - (size - 1) / 2) / size, width / size, mean.shape)
+    project = _Projector((sites - corner) / size, width / size, mean.shape)
 
     def job(k: int) -> np.ndarray:
-        sums, counts = cells(frames.used[k : k + 1], Workers(1))
+        sums, counts = cells(k)
         return project(counts * precision, sums * precision, counts * precision * mean)
 
     weights, own, usual = np.stack(workers.map(job, len(frames)), 1)
@@ -87,15 +97,15 @@ def brightness_classes(heights: np.ndarray) -> list[np.ndarray]:
     return np.array_split(np.argsort(heights), count)
 
 
-def excess_scatter(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(F,) how many times more (K, N, F) values scatter than their weights say, and at least 1.
+def excess_scatter(values: np.ndarray, weights: np.ndarray, least: float = 1) -> np.ndarray:
+    """(F,) how many times more (K, N, F) values scatter than their weights say, or ``least``.
 
     It is measured from each frame to the next, where changes are the rare exception.
     """
     both = weights[1:] * weights[:-1] / np.maximum(weights[1:] + weights[:-1], 1e-30)
     steps = np.abs(np.diff(values, axis=0)) * np.sqrt(both)
     pairs = (steps[..., f][both[..., f] > 0] for f in range(values.shape[-1]))
-    return np.array([max(_SIGMA_PER_MEDIAN * np.median(a), 1) if len(a) else 1 for a in pairs])
+    return np.maximum([_SIGMA_PER_MEDIAN * middle_value(a) for a in pairs], least)
 
 
 def _gains(own: np.ndarray, usual: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -7,16 +7,14 @@ from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 
 _RADIUS = 3.0  # widths: a column has fallen to a hundredth there, and its neighbours' cores remain
-_MOST_MASKED = 0.5  # of a frame's columns: with more, too few are left to give its motion
 
 
-def masks_of(sites: list[Site], count: int, columns: int) -> np.ndarray:
-    """(``count`` frames, sites) where a site is not as first seen, among so many ``columns``."""
+def masks_of(sites: list[Site], count: int) -> np.ndarray:
+    """(``count`` frames, sites) where a site is not as first seen."""
     masks = np.zeros((count, len(sites)), bool)
     for i, site in enumerate(sites):
         # Where no column is marked, the model shows the site empty.
         masks[:, i] = site.present[site.states] if site.id is None else site.states != site.first
-    masks[masks.sum(1) > _MOST_MASKED * columns] = False
     return masks
 
 

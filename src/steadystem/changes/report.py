@@ -26,7 +26,7 @@ def changes_found(changes: tuple[Change, ...], used: np.ndarray, masked: bool) -
     effect = (
         "The table gives each as first seen, and the corrected image averages over the change."
         if masked
-        else "The table and the corrected image average over the change."
+        else "The table and the corrected image may average over the change."
     )
     text = (
         f"{_OPENING} at {total} column{'s' * (total > 1)}: {', '.join(parts)}. The first "

@@ -18,9 +18,10 @@ _FALSE_ALARMS = 0.005  # per series, from normal noise, which sets the price of 
 _LEAST_CHANGE = 0.2
 _LEAST_NEWCOMER = 0.75  # of a faint column, where none is marked: amorphous matter is never still
 # A change shows at the sites around it too: through its tails and their local constant by up to the
-# first share, and by up to the second where they overlap. Together they leave the strongest alone.
-_CROSSTALK, _OVERLAP, _CROSSTALK_REACH = 0.3, 0.69, 6.0  # shares, widths
-_OVERLAP_WIDTH = 3.0  # widths: the overlap of a Gaussian with another's slope falls off so slowly
+# first share, and at its own place by the second, which leaves the strongest alone.
+_FAR_SHARE, _NEAR_SHARE, _CROSSTALK_REACH = 0.3, 0.99, 6.0  # shares, widths
+# Widths in which two Gaussians' overlap falls to 1/e, and that of one with another's slope.
+_OVERLAP, _WIDE_OVERLAP = 2.0, 3.0
 
 
 def find_states(
@@ -48,9 +49,9 @@ def find_states(
     levels[:, ~same_height, 1:] = 0
     sizes = np.linalg.norm(np.ptp(levels, axis=0), axis=-1)
     rows = np.flatnonzero(sizes > least)
-    least[rows] = np.maximum(
-        least[rows], _crosstalk(sites[rows] / width, sizes[rows], rows < columns)
-    )
+    overlaps = np.where(same_height, _WIDE_OVERLAP, _OVERLAP)
+    crosstalk = _crosstalk(sites[rows] / width, sizes[rows], overlaps[rows], rows < columns)
+    least[rows] = np.maximum(least[rows], crosstalk)
 
     states = np.zeros(differences.shape[:2], int)
     for row in rows:
@@ -92,14 +93,18 @@ def step_fit(values: np.ndarray, weights: np.ndarray, price: float) -> np.ndarra
     return fitted
 
 
-def _crosstalk(sites: np.ndarray, sizes: np.ndarray, marked: np.ndarray) -> np.ndarray:
+def _crosstalk(
+    sites: np.ndarray, sizes: np.ndarray, overlaps: np.ndarray, marked: np.ndarray
+) -> np.ndarray:
     """The most that others' changes may show at each of (N, 2) sites, which are in widths."""
     pairs = KDTree(sites).query_pairs(_CROSSTALK_REACH, output_type="ndarray")
     source, target = np.vstack([pairs, pairs[:, ::-1]]).T
     distances = np.linalg.norm(sites[source] - sites[target], axis=1)
-    shares = _CROSSTALK + _OVERLAP * np.exp(-((distances / _OVERLAP_WIDTH) ** 2))
+    shares = _FAR_SHARE + (_NEAR_SHARE - _FAR_SHARE) * np.exp(
+        -((distances / overlaps[target]) ** 2)
+    )
     # Empty places lie close together, so only the strongest of them is kept.
-    shares[~marked[target] & (distances < _OVERLAP_WIDTH)] = _CROSSTALK + _OVERLAP
+    shares[~marked[target] & (distances < _WIDE_OVERLAP)] = _NEAR_SHARE
     most = np.zeros(len(sites))
     np.maximum.at(most, target, shares * sizes[source])
     return most

@@ -1,11 +1,13 @@
 """The sites of a series that change, and what each does."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from steadystem.changes.comparison import compare
+from steadystem.changes.hidden import hidden_moves
 from steadystem.changes.states import find_states
 from steadystem.changes.tracks import follow
 from steadystem.model.atoms import Atoms
@@ -17,6 +19,7 @@ from steadystem.numerics.parallel import Workers
 
 _SAME_COLUMN = 1.0  # widths within which a site is a column of the model
 _EMPTY_SPACING, _EMPTY_CLEARANCE = 1.5, 2.0  # widths between empty places, and from any column
+_CONFIRMED = 0.15  # of the height, or 0.2 widths of shift: less is a neighbour's change that shows
 # A column is gone if its height is under this many error bars, or this share of its greatest.
 # A carbon atom has a quarter of the height of the silicon atom that it replaces.
 _GONE_SIGMAS, _GONE_SHARE = 3.0, 0.12
@@ -32,7 +35,7 @@ class Site:
     states : (K,) its state in each used frame
     positions, heights : (S, 2) and (S,) in each state
     present : (S,) the states in which it holds a column
-    moves : whether the states differ in position, and not in height
+    width : of that column
     """
 
     id: int | None
@@ -40,7 +43,7 @@ class Site:
     positions: np.ndarray
     heights: np.ndarray
     present: np.ndarray
-    moves: bool
+    width: float
 
     @property
     def first(self) -> int:
@@ -62,8 +65,9 @@ class Site:
             (old, new), (was, remains) = self.heights[pair].tolist(), self.present[pair]
             kind, dy, dx = VANISHED if was else APPEARED, 0.0, 0.0
             if was and remains:
-                kind = MOVED if self.moves else ROSE if new > old else FELL
                 dy, dx = np.diff(self.positions[pair], axis=0)[0].tolist()
+                by_shift = min(old, new) * math.hypot(dy, dx) / (math.sqrt(2) * self.width)
+                kind = MOVED if by_shift > abs(new - old) else ROSE if new > old else FELL
             if was or remains:
                 found.append(Change(self.id, int(used[k]), kind, (y, x), (old, new), (dy, dx)))
         return found
@@ -77,18 +81,23 @@ def survey(frames: Frames, estimate: Estimate, atoms: Atoms, workers: Workers) -
     columns, width = atoms.positions, float(np.median(estimate.density.widths))
     places = np.vstack([columns, _empty_places(estimate.view, columns, width)])
     comparison = compare(frames, estimate, places, len(columns), workers)
-    states, moving = find_states(comparison, places, len(columns), width)
+    states, _ = find_states(comparison, places, len(columns), width)
+    hidden, taken_up = hidden_moves(comparison, estimate.motion, columns, width)
+    rows = np.flatnonzero(hidden.any(0) & ~states[:, : len(columns)].any(0))
+    states[:, rows], shifts = hidden[:, rows], np.zeros((len(frames), *places.shape))
+    shifts[:, rows] = taken_up[:, rows]
     changing = np.flatnonzero(states.any(0))
     if not len(changing):
         return []
     estimate, rows = _with_columns(estimate, places[changing], width)
     tracks = follow(frames, estimate, rows, comparison.gains, workers)
+    tracks.positions[frames.used] += shifts[:, changing]
     ids = [*atoms.ids.tolist(), *[None] * (len(places) - len(atoms))]
     sites = [
-        _site(tracks.only([i]), frames.used, states[:, at], ids[at], bool(moving[at]))
+        _site(tracks.only([i]), frames.used, states[:, at], ids[at], width)
         for i, at in enumerate(changing)
     ]
-    return [site for site in sites if site.present.any()]
+    return [site for site in sites if site.present.any() and site.states.any()]
 
 
 def is_present(heights: np.ndarray, errors: np.ndarray, greatest: np.ndarray) -> np.ndarray:
@@ -122,11 +131,21 @@ def _with_columns(
 
 
 def _site(
-    track: Tracks, used: np.ndarray, states: np.ndarray, atom: int | None, moves: bool
+    track: Tracks, used: np.ndarray, states: np.ndarray, atom: int | None, width: float
 ) -> Site:
-    members = np.zeros((states.max() + 1, len(track.heights)), bool)
-    members[states, used] = True
-    means = track.combined(members)
+    """The site, with those states joined that its track does not tell apart."""
+
+    def by_state(states: np.ndarray) -> Tracks:
+        members = np.zeros((states.max() + 1, len(track.heights)), bool)
+        members[states, used] = True
+        return track.combined(members)
+
+    means = by_state(states)
+    scaled = means.heights / max(means.heights.max(), 1e-30)
+    levels = np.hstack([means.positions[:, 0] / (math.sqrt(2) * width), scaled])
+    alike = ~(np.linalg.norm(levels - levels[:, None], axis=-1) > _CONFIRMED)
+    states = np.unique(alike.argmax(1), return_inverse=True)[1][states]
+    means = by_state(states)
     heights, errors = means.heights[:, 0], means.height_errors[:, 0]
     present = is_present(heights, errors, heights.max()) & np.isfinite(heights).all()
-    return Site(atom, states, means.positions[:, 0], heights, present, moves)
+    return Site(atom, states, means.positions[:, 0], heights, present, width)

@@ -16,11 +16,13 @@ from scipy.spatial import KDTree
 
 from steadystem.model.changes import Tracks
 from steadystem.model.frames import Frames
+from steadystem.model.motion import Motion
 from steadystem.model.result import Estimate
 from steadystem.model.scan import pixel_grid
 from steadystem.numerics.parallel import Workers
 
 _REACH = 4.0  # widths around a column whose pixels are fitted
+_SAMPLES_PER_WIDTH = 2  # along a line, at least: summing pixels so costs 0.5 % of a height
 _TABLE_STEPS = 10  # per width, in the table of a column's shape
 _NODE_SPACING = 12.0  # widths between the nodes of a frame's own background
 _STRAY = 1.0  # widths: the prior on a shift, and so the error bar of a column that is gone
@@ -28,6 +30,7 @@ _CLEAR = 4.0  # standard deviations from which a column is followed beyond the l
 _LINEAR = 0.2  # of a column's width or height: within such a step, its slopes hold
 _MOST_STEPS = 6
 _LONGEST_STEP = 0.7  # widths, beyond which a column's slope says little
+_FARTHEST = 1.5  # widths from its site: beyond, a column that is gone would settle on another
 _NEIGHBOURS = 3  # whose uncertainty is part of a column's error bar
 _SEEN = 0.5  # share of its core that a frame must hold
 _RIDGE = 1e-6  # in the units of `Frames`: holds unknowns that no pixel bears on
@@ -66,6 +69,17 @@ def _shape_table(estimate: Estimate) -> np.ndarray:
     return np.array([*np.gradient(-column, 1 / _TABLE_STEPS), column])
 
 
+def _samples(window: np.ndarray, motion: Motion, number: int, size: int) -> tuple[np.ndarray, ...]:
+    """A frame in runs of ``size`` pixels along its lines: their places, means and pixel counts."""
+    known = np.isfinite(window)
+    pixels = np.nonzero(known)
+    runs = pixels[1 - motion.fast_axis] * max(window.shape) + pixels[motion.fast_axis] // size
+    points, counts = motion.sample_positions(number)[motion.window(number)], np.bincount(runs)
+    sums = [np.bincount(runs, a[known]) for a in (points[..., 0], points[..., 1], window)]
+    means = np.column_stack(sums)[counts > 0] / counts[counts > 0, None]
+    return means[:, :2], means[:, 2], counts[counts > 0]
+
+
 def _bilinear(places: np.ndarray) -> sparse.csr_array:
     """(M, nodes) interpolates a grid of unit spacing at (M, 2) places. Rows have four entries."""
     places = places - places.min(0)
@@ -92,18 +106,19 @@ class _FrameFit:
         density, motion = estimate.density, estimate.motion
         self.start = np.column_stack([density.positions[rows], density.heights[rows]])
         self.widths, self.gain = density.widths[rows], gain
-        values = frames.window(number, motion)
-        points = motion.sample_positions(number)[motion.window(number)][np.isfinite(values)]
-        # Each entry pairs a column with a pixel near it.
+        window = frames.window(number, motion)
+        size = max(int(np.median(self.widths) / _SAMPLES_PER_WIDTH), 1)
+        points, values, counts = _samples(window, motion, number, size)
+        # Each entry pairs a column with a sample near it.
         centres, reach = KDTree(self.start[:, :2]), _REACH * np.median(self.widths)
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
         pairs = centres.sparse_distance_matrix(tree, reach, output_type="ndarray")
         near = np.bincount(pairs["j"], minlength=len(points)) > 0
         self.columns, self.pixels = pairs["i"], np.cumsum(near)[pairs["j"]] - 1
-        self.points, self.values = points[near], values[np.isfinite(values)][near] / gain
-        core = np.exp(-((pairs["v"] / self.widths[self.columns]) ** 2))
+        self.points, self.values, self.counts = points[near], values[near] / gain, counts[near]
+        core = counts[pairs["j"]] * np.exp(-((pairs["v"] / self.widths[self.columns]) ** 2))
         coverage = np.bincount(self.columns, core, len(rows)) / (math.pi * self.widths**2)
-        self.seen = coverage > _SEEN * np.isfinite(values).mean()
+        self.seen = coverage > _SEEN * np.isfinite(window).mean()
         # An error bar comes from a block of unknowns: its own, its neighbours' and four nodes.
         nearest = centres.query(centres.data, range(1, min(_NEIGHBOURS + 1, len(rows)) + 1))[1]
         both = np.vstack([self.start[:, :2], self.points])
@@ -124,18 +139,23 @@ class _FrameFit:
             linear = _LINEAR * np.hstack([widths, widths, heights])
             if not np.any(np.abs(step[clear]) > np.maximum(linear, errors)[clear]):
                 break
-            # The shift was found with the old height, and means nothing if the column has gone.
-            growth = values[:, 2:] / heights
-            limit = _LONGEST_STEP * widths * (growth > 1 / 2)
-            step[:, :2] = np.clip(step[:, :2] / np.maximum(growth, 1), -limit, limit)
+            # The shift was found with the old height, and overshoots if the column has grown.
+            growth, limit = np.maximum(values[:, 2:] / heights, 1), _LONGEST_STEP * widths
+            step[:, :2] = np.clip(step[:, :2] / growth, -limit, limit)
             around[clear] += step[clear]
+            away = np.clip(
+                around[:, :2] - self.start[:, :2], -_FARTHEST * widths, _FARTHEST * widths
+            )
+            around[:, :2] = self.start[:, :2] + away
         errors[:, :2] = np.sqrt(errors[:, :2] ** 2 + self._motion_variances())
         return np.where(self.seen[:, None], [values, errors], np.nan)
 
     def _step(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Gauss-Newton step from these (N, 3) values, and its standard deviations."""
         model, noise = self._model(columns), self.estimate.noise
-        sigma = noise.sigma(self.gain * model) * math.sqrt(noise.correlation) / self.gain
+        sigma = (
+            noise.sigma(self.gain * model) * np.sqrt(noise.correlation / self.counts) / self.gain
+        )
         slopes = sparse.hstack([self._slopes(columns), self.background], "csr")
         slopes.data /= np.repeat(sigma, np.diff(slopes.indptr))
         prior, away = np.full(slopes.shape[1], _RIDGE), np.zeros(slopes.shape[1])

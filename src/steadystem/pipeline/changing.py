@@ -21,6 +21,7 @@ from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.refinement import refine
 
+_MOST_MASKED = 0.8  # of a frame's columns: a perovskite's A columns alone still give its motion
 _MOST_FITS = 2  # a change that pulled on the first alignment may have hidden or feigned others
 
 
@@ -58,7 +59,7 @@ def refine_changing(
         start, atoms = result, _moved(atoms, result.atoms.ids, result.atoms.positions)
     if masked:
         result = replace(result, corrected=frames.corrected(result.estimate.motion, unstoppable))
-    result = _with_changes(result, sites, bool(masked))
+    result = _with_changes(result, sites, _named(sites, masks_of(sites, len(frames))) <= masked)
     if settings.tracks and result.error_draws.size:
         yield Progress("Following each column through the frames", 0.95)
         with suppress(Stopped):
@@ -69,8 +70,10 @@ def refine_changing(
 
 
 def _masks(frames: Frames, settings: Settings, atoms: Atoms, sites: list[Site]) -> np.ndarray:
-    """The paper's estimate takes every pixel as it is."""
-    return masks_of(sites, len(frames), len(atoms)) & (settings.method != "paper")
+    """The masks that the fit can afford. The paper's estimate takes every pixel as it is."""
+    masks = masks_of(sites, len(frames)) & (settings.method != "paper")
+    masks[masks.sum(1) > _MOST_MASKED * len(atoms)] = False
+    return masks
 
 
 def _named(sites: list[Site], masks: np.ndarray) -> set[tuple[int, int | None]]:

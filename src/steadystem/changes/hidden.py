@@ -1,0 +1,74 @@
+"""Moves of columns that the motion has taken up.
+
+When a row of columns along the scan lines switches, those lines can follow it, and the corrected
+frames then agree. So each column is given back what the motion does to it and not to its
+surroundings. That also brings back the jitter and the torn lines, but those do not last.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from steadystem.changes.comparison import Comparison, excess_scatter
+from steadystem.changes.states import find_states
+from steadystem.model.motion import Motion
+from steadystem.model.scan import to_sample
+
+_SURROUNDINGS = 8.0  # widths: σ of a window that leaves nothing of a unit cell's period
+_NEIGHBOURS = 24
+_LASTING = 2  # frames
+
+
+def hidden_moves(
+    comparison: Comparison, motion: Motion, columns: np.ndarray, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """(K, N) the states of the compared (N, 2) columns, and (K, N, 2) what the motion hides."""
+    count, frames = len(columns), len(motion.used)
+    if frames < 2 * _LASTING:
+        return np.zeros((frames, count), int), np.zeros((frames, count, 2))
+    contrasts, weights = comparison.contrasts[:count], comparison.weights[:, :count].copy()
+    shifts = _own_shifts(motion, columns, contrasts, width)
+    differences = comparison.differences[:, :count].copy()
+    per_pixel = np.abs(contrasts)[:, None] / (math.sqrt(2) * width)
+    differences[..., 1:] += per_pixel * shifts
+    seen = np.broadcast_to(weights[..., :1] > 0, shifts.shape)
+    scatter = excess_scatter(shifts, seen.astype(float), least=0)
+    weights[..., 1:] /= 1 + weights[..., 1:] * (per_pixel * scatter) ** 2
+    uncorrected = replace(comparison, contrasts=contrasts, differences=differences, weights=weights)
+    states, moving = find_states(uncorrected, columns, count, width)
+    for row in np.flatnonzero(states.any(0)):
+        cuts = np.flatnonzero(np.diff(states[:, row], prepend=-1, append=-1))
+        moving[row] &= np.diff(cuts).min() >= _LASTING
+    return states * moving, shifts
+
+
+def _own_shifts(
+    motion: Motion, columns: np.ndarray, contrasts: np.ndarray, width: float
+) -> np.ndarray:
+    """(K, N, 2) how far from its surroundings' place each frame shows a column, if uncorrected.
+
+    The surroundings are mostly the bright columns, so that it is the faint ones that move.
+    """
+    used, lines = motion.used, np.eye(2)[1 - motion.fast_axis]
+    across = np.outer(np.linspace(-width, width, 7), lines)
+    shifts = np.empty((len(used), *columns.shape))
+    for shift, k in zip(shifts, used, strict=True):
+        target = to_sample(columns, -motion.angles[k], motion.shape)
+        pixels = target - motion.knots[k].mean(0)
+        pixels = target - motion.at_pixels(k, pixels.round().astype(int))
+        field = motion.at_pixels(k, (pixels[:, None] + across).round().astype(int)).mean(1)
+        shift[:] = -field @ motion.poses[k, :, :2].T
+    gaps, rows = KDTree(columns).query(columns, range(1, min(_NEIGHBOURS, len(columns)) + 1))
+    shares = contrasts[rows] ** 2 * np.exp(-((gaps / (_SURROUNDINGS * width)) ** 2) / 2) + 1e-30
+    shares /= shares.sum(1, keepdims=True)
+    starts = rows.shape[1] * np.arange(len(rows) + 1)
+    mean = sparse.csr_array((shares.ravel(), rows.ravel(), starts))
+    shifts -= [mean @ shift for shift in shifts]
+    # What all frames of one scan direction share is the scanner's, such as the flyback's bend.
+    turns = np.round(motion.angles[used]) % 360
+    for turn in np.unique(turns):
+        shifts[turns == turn] -= shifts[turns == turn].mean(0)
+    return shifts
