@@ -118,8 +118,9 @@ def _undo_hops(stack: Stack, members: np.ndarray, usual: np.ndarray) -> np.ndarr
     def match_of(ahead: int) -> Match:
         own = alone(i := waiting[-1 - ahead])
         reference = matcher.spectrum(mean_of(sums - own[0], counts - own[1]))
-        marks = (stack.landmarks_on_sample(angle, k) for k in members[[i - 1 if i else 1, i]])
-        guess = Expectation(expected[i, None], USUAL_STEP * stack.width, *marks)
+        pair = members[[i - 1 if i else 1, i]]
+        known, seen = (stack.landmarks_on_sample(angle, k) for k in pair)
+        guess = Expectation(expected[i, None], USUAL_STEP * stack.width, known, seen)
         return matcher.match(reference, matcher.spectrum(mean_of(*own)), guess)
 
     while waiting:
@@ -157,8 +158,10 @@ def align_groups(
         images = [stack.mean(0, chosen, *grid) for chosen in (placed, members)]
         matcher = Matcher(images, stack.width)
         reference, spectrum = map(matcher.spectrum, images)
-        marks = (stack.landmarks_on_sample(0, k) for k in (members[0] - 1, members[0]))
-        expected = Expectation(_smoothest(stack, placed, members)[None], step * stack.width, *marks)
+        known, seen = (stack.landmarks_on_sample(0, k) for k in (members[0] - 1, members[0]))
+        expected = Expectation(
+            _smoothest(stack, placed, members)[None], step * stack.width, known, seen
+        )
         matches.append(match := matcher.match(reference, spectrum, expected))
         stack.lines[members] += match.shift @ rotation(angle)
         placed = np.concatenate([placed, members])
