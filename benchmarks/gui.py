@@ -70,7 +70,7 @@ def opened(series: Series) -> Any:
 
 
 def pauses(args: Namespace) -> Rows:
-    """The longest pause of the window during a step, and when napari adds or updates its layers."""
+    """The longest pause of the window during a step, and in the second after its end."""
     for name, (frames, side) in chosen(args, {"16×256²": (16, 256), "4×1024²": (4, 1024)}):
         bench = opened(specimen("mixed", frames, 0, shape=side).series)
         for step in ("Detect", "Refine"):
@@ -81,9 +81,24 @@ def pauses(args: Namespace) -> Rows:
                 "Step": step,
                 "Takes (s)": running.sum() / 1000,
                 "While it runs (ms)": running[:-1].max(),
-                "Showing the outcome (ms)": outcome.max(),
-                "Met": running[:-1].max() < PAUSE_MS,
+                "Just after (ms)": outcome.max(),
+                "Met": max(running.max(), outcome.max()) < PAUSE_MS,
             }
+
+
+def first_result(args: Namespace) -> Rows:
+    """From Detect until the first atoms are on screen, against detecting and refining all."""
+    for name, (frames, side) in chosen(args, {"4×1024²": (4, 1024)}):
+        bench = opened(specimen("mixed", frames, 0, shape=side).series)
+        layers = bench.workspace.viewer.layers
+        first = gaps(bench.next.click, lambda layers=layers: "Atoms" in layers).sum() / 1000
+        whole = first + (gaps(bool, idle).sum() + gaps(bench.next.click, idle).sum()) / 1000
+        yield {
+            "Series": name,
+            "First atoms (s)": first,
+            "All (s)": whole,
+            "Met": first < whole / 10,
+        }
 
 
 def cancel(args: Namespace) -> Rows:
@@ -126,7 +141,7 @@ def slider(args: Namespace) -> Rows:
 
 
 if __name__ == "__main__":
-    CASES = [pauses, cancel, slider]
+    CASES = [pauses, first_result, cancel, slider]
     status = run(parser_for(__doc__, CASES), CASES)
     workbench().workspace.viewer.close()
     sys.exit(status)

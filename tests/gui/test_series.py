@@ -1,5 +1,7 @@
 """Getting a series in, and everything lining up with it."""
 
+import threading
+
 import dask.array
 import numpy as np
 import pytest
@@ -9,8 +11,9 @@ from qtpy.QtTest import QTest
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from steadystem import Atoms, io, simulate
+from steadystem import Atoms, Series, Settings, io, pipeline, simulate
 from steadystem.gui import PLUGIN
+from steadystem.gui.session import first_look
 from steadystem.gui.session.saving import from_work, to_work
 from steadystem.model.scan import pixel_grid
 
@@ -211,6 +214,39 @@ def test_dark_atoms_are_warned_of_at_once_with_a_button(user):
     assert user.session.settings.invert and not user.bench.panels["Detect"].findings.cards
     assert np.median(KDTree(truth.atoms.positions).query(user.session.atoms.positions)[0]) < 1.5
     assert user.bench.next.text() == "Next: refine"
+
+
+@pytest.mark.parametrize("cancel", [False, True])
+def test_large_frames_show_their_middle_first(user, truth, monkeypatch, cancel):
+    real, go_on = pipeline.detect_steps, threading.Event()
+
+    def held(series, settings, stop):
+        assert settings.roi or go_on.wait(60)
+        return real(series, settings, stop)
+
+    monkeypatch.setattr(pipeline, "detect_steps", held)
+    monkeypatch.setattr(first_look, "SIDE", 40)
+    user.viewer.add_image(truth.series.frames)
+    user.wait()
+    user.bench.next.click()
+    user.qtbot.waitUntil(lambda: "first look at the middle" in user.message, timeout=60_000)
+    first = user.layers["Atoms"].data.copy()
+    assert user.workspace.busy and len(first) > 2 and np.abs(first - (52, 64)).max() < 21
+    if cancel:
+        user.bench.status.cancel.click()
+    go_on.set()
+    user.wait()
+    assert user.session.settings.roi is None and "first look" not in user.message
+    assert user.bench.next.text() == ("Next: detect the atoms" if cancel else "Next: refine")
+    assert (len(user.session.atoms) > 4 * len(first)) != cancel
+    assert KDTree(user.session.atoms.positions).query(first)[0].max() < 1.5
+
+
+def test_a_first_look_is_only_for_large_areas():
+    series = Series(np.broadcast_to(np.float32(1), (2, 1024, 2048)))
+    assert first_look.middle(series, Settings()) == (384, 896, 640, 1152)
+    assert first_look.middle(series, Settings(roi=(0, 1024, 4000, 4000))) == (384, 1408, 640, 1664)
+    assert first_look.middle(series, Settings(roi=(0, 0, 512, 512))) is None
 
 
 def test_a_single_frame_goes_through_every_step(user, truth):

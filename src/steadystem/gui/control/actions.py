@@ -1,6 +1,6 @@
 """The steps that more than one panel can start: open, detect and refine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from threading import Event
@@ -13,6 +13,7 @@ from steadystem.gui.control.workspace import REFINING, Workspace
 from steadystem.gui.layers.pictures import AVERAGE
 from steadystem.gui.layers.sources import KEY, attach
 from steadystem.gui.plugin.reader import Paths, read_session
+from steadystem.gui.session import first_look
 from steadystem.gui.session.state import Session
 from steadystem.io import OTHER_SUFFIXES, SUFFIXES, natural_order
 from steadystem.model.progress import Steps
@@ -20,6 +21,8 @@ from steadystem.model.result import Detection, Result
 from steadystem.model.series import check_same_scans
 from steadystem.model.settings import Settings
 
+DETECTING = "Detecting"
+_FIRST_LOOK = "This is a first look at the middle. Cancel if the points are wrong."
 SERIES_FILES = f"Microscope files and saved work (*{' *'.join(SUFFIXES + OTHER_SUFFIXES)} *.h5)"
 
 
@@ -63,15 +66,37 @@ def detect(
         return
     session.settings = settings or session.settings
     series, settings = session.series, session.settings
+    middle = None if session.basis else first_look.middle(series, settings)
 
-    def done(detection: Detection) -> None:
+    def show(detection: Detection) -> Iterator[None]:
         session.accept_detection(detection)
+        yield from workspace.catching_up(AVERAGE)
         workspace.display.show(AVERAGE)
         workspace.step_done.emit("Detect")
+        yield
+
+    def done(detection: Detection) -> Iterator[None]:
+        yield from show(detection)
+        if middle:
+            workspace.display.look_at_all()
+        workspace.say("")
         if then is not None:
             then()
 
-    workspace.run("Detecting", partial(pipeline.detect_steps, series, settings), done)
+    def detect_all() -> None:
+        workspace.run(DETECTING, partial(pipeline.detect_steps, series, settings), done)
+
+    def looked(first: Detection | None) -> Iterator[None]:
+        if first is not None:
+            yield from show(first)
+            workspace.display.look_at_region(middle)
+        detect_all()
+        workspace.say(_FIRST_LOOK if first else "")
+
+    if middle:
+        workspace.run(DETECTING, partial(first_look.steps, series, settings), looked)
+    else:
+        detect_all()
 
 
 def refine(workspace: Workspace) -> None:
@@ -89,8 +114,10 @@ def refine(workspace: Workspace) -> None:
         result = yield from pipeline.refine_steps(series, settings, start, atoms, stop)
         return session.excusing_regions(result)
 
-    def done(result: Result) -> None:
-        workspace.say(*_outcome(result, len(session.accept_result(result))))
+    def done(result: Result) -> Iterator[None]:
+        left_out = session.accept_result(result)
+        yield from workspace.catching_up()
+        workspace.say(*_outcome(result, len(left_out)))
         if workspace.display.frame not in (used := result.estimate.motion.used):
             workspace.display.frame = used[0]
         workspace.step_done.emit("Refine")

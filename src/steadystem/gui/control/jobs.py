@@ -14,7 +14,8 @@ from steadystem.errors import Stopped
 from steadystem.model.progress import Progress, finish
 
 WAITING = "Waiting for the one-time preparation"
-_POLL_MS = 100
+_POLL_MS, _BREATH_MS = 100, 20
+_ENDED = object()
 _WARM_UP = "from steadystem import pipeline; pipeline.warm_up()"
 # Drawing gives up the interpreter lock at each of hundreds of OpenGL calls. With Python's usual
 # 5 ms to get it back from a busy thread, one repaint would take seconds.
@@ -34,6 +35,7 @@ class _Job:
     states: list[Progress] = field(default_factory=list)
     value: Any = None
     error: BaseException | None = None
+    showing: Generator | None = None
 
 
 class Runner(QObject):
@@ -52,7 +54,6 @@ class Runner(QObject):
         super().__init__(parent)
         self._job: _Job | None = None
         self._timer = QTimer(self)
-        self._timer.setInterval(_POLL_MS)
         self._timer.timeout.connect(self._poll)
 
     @property
@@ -60,8 +61,17 @@ class Runner(QObject):
         """What is running; empty if nothing is."""
         return self._job.name if self._job else ""
 
+    @property
+    def is_showing(self) -> bool:
+        """Whether the task has ended, and its outcome is being put on screen."""
+        return bool(self._job and self._job.showing)
+
     def start(self, name: str, task: Task, done: Callable[[Any], object]) -> None:
-        """Abandon any running job, run ``task``, and call ``done`` with its value."""
+        """Abandon any running job, run ``task``, and call ``done`` with its value.
+
+        A ``done`` that takes long may be a generator. The window breathes at each ``yield``, and
+        the job counts as running until the last; only after that may it start another.
+        """
         self.abandon()
         self._job = _Job(name, task, done)
         thread = threading.Thread(target=self._work, args=(self._job,), name=f"SteadySTEM {name}")
@@ -70,7 +80,7 @@ class Runner(QObject):
         sys.setswitchinterval(_SWITCH_SECONDS)
         gc.freeze()  # a full collection of napari's objects halts every thread for 0.1 s or more
         thread.start()
-        self._timer.start()
+        self._timer.start(_POLL_MS)
 
     def report(self, state: Progress) -> None:
         """Pass on the progress of a task that is no generator. Call it from the task."""
@@ -119,7 +129,11 @@ class Runner(QObject):
         try:
             if job.error is not None:
                 raise job.error
-            job.done(job.value)
+            showing = job.showing or job.done(job.value)
+            if isinstance(showing, Generator) and next(showing, _ENDED) is not _ENDED:
+                job.showing, self._job = showing, job
+                self._timer.start(_BREATH_MS)
+                return
         except Exception as error:
             self.failed.emit(job.name, error)
         self.changed.emit()

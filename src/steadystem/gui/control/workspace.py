@@ -27,7 +27,7 @@ from steadystem.gui.session.autosave import Autosave
 from steadystem.gui.session.state import Session
 
 REFINING = "Refining"
-_AUTOSAVE_MS = 1000
+_AUTOSAVE_MS, _MOVING_MS = 1000, 30
 _NEXT_FRAME_MS = 500  # how long a dropped frame waits for others that were dropped with it
 _FLAG = re.compile(r" \(--[\w-]+\)")  # a message may name the flag of a setting
 _log = logging.getLogger("steadystem")
@@ -76,6 +76,8 @@ class Workspace(QObject):
         self._layer_timer = self._timer(0, self._layers_settled)
         self._autosave_timer = self._timer(_AUTOSAVE_MS, self._start_autosave)
         self._autosave_check = self._timer(_AUTOSAVE_MS // 4, self._check_autosave)
+        self._moving: Any = None
+        self._moving_timer = self._timer(_MOVING_MS, self._show_moving)
         self._autosaving: Future[None] | None = None
         for runner in (self.runner, self.saver):
             runner.changed.connect(self.notify)
@@ -109,6 +111,13 @@ class Workspace(QObject):
                 self.display.sync(locked=self.busy)
             self._autosave_timer.start()
         self.changed.emit()
+
+    def catching_up(self, picture: str | None = None) -> Iterator[None]:
+        """Bring the layers up to date one at a time, after a job. ``picture`` is added to them."""
+        for update in self.display.updates(picture):
+            with self._own_changes():
+                update()
+            yield
 
     def say(self, text: str, level: str = "info") -> None:
         self.message = (text, level)
@@ -243,7 +252,12 @@ class Workspace(QObject):
             return
         self.session.energies += [(s.stage, s.energy) for s in states if s.energy is not None]
         if moving := [state.positions for state in states if state.positions is not None]:
-            self.display.atoms.show_moving(moving[-1])
+            self._moving = moving[-1]
+            self._moving_timer.start()  # or the progress bar would repaint them in the same pause
+
+    def _show_moving(self) -> None:
+        if self.runner.name == REFINING and not self.runner.is_showing:
+            self.display.atoms.show_moving(self._moving)
 
     def _to_pixel(self, position: Any) -> Any:
         return self.display.layers.to_pixel(position) if self.display else None

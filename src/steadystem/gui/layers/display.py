@@ -115,6 +115,12 @@ class Display:
             self.layers.drop(name)
         self._on_change()
 
+    def updates(self, picture: str | None) -> list[Callable[[], None]]:
+        """The slow parts of `sync`, and the making of a ``picture``, to be done one by one."""
+        names = [name for name in self.pictures if name == picture or self.layers.get(name)]
+        pictures = [partial(self._update_picture, name) for name in names]
+        return [*pictures, lambda: self.atoms.sync(self.view, locked=True)]
+
     def sync(self, locked: bool) -> None:
         """Update every layer that is there. While ``locked``, the atoms cannot be edited."""
         session, layers = self._session, self.layers
@@ -153,7 +159,11 @@ class Display:
         self._frame_box(centre - reach, centre + reach, only_closer=True)
 
     def look_at_all(self) -> None:
-        self._frame_box(np.full(2, -0.5), np.array(self._session.series.shape[1:]) - 0.5)
+        self.look_at_region((0, 0, *self._session.series.shape[1:]))
+
+    def look_at_region(self, region: tuple[int, ...]) -> None:
+        """Fill the canvas with the pixels within (top, left, bottom, right)."""
+        self._frame_box(*np.reshape(region, (2, 2)) - 0.5)
 
     def close(self) -> None:
         self._set_caption("")

@@ -89,7 +89,7 @@ class DetectPanel(Panel):
         session, detection = self.session, self.session.detection
         self.form.refresh()
         self.run.setText("Detect again" if session.basis else "Detect atoms")
-        changed = session.stale_detection
+        changed = "" if self.workspace.runner.name == actions.DETECTING else session.stale_detection
         self.stale.say(changed and f"Stale. Changed since the detection: {changed}.", "warning")
         self.key.refresh()
         self.findings.offer(faults(detection.estimate.findings) if detection else ())

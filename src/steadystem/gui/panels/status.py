@@ -100,7 +100,7 @@ class StatusBar(QWidget):
         self._refresh()
 
     def _advance(self, states: list) -> None:
-        self.progress.setRange(0, 100)
+        self.progress.setRange(0, 100 if states[-1].fraction else 0)
         self.progress.setValue(round(100 * states[-1].fraction))
         self._stage = states[-1].stage
         if self._stage == WAITING:

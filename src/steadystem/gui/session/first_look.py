@@ -1,0 +1,35 @@
+"""A quick detection in the middle of large frames, to show while the whole one runs. No Qt."""
+
+from dataclasses import replace
+from threading import Event
+
+import numpy as np
+
+from steadystem import pipeline
+from steadystem.errors import InputError
+from steadystem.model.progress import Progress, Steps, mapped
+from steadystem.model.result import Detection
+from steadystem.model.series import Series
+from steadystem.model.settings import Settings
+
+SIDE = 256  # px
+_LARGE = 8  # times that area, for the first look to add little to the whole time
+
+
+def middle(series: Series, settings: Settings) -> tuple[int, ...] | None:
+    """The region to look at first, or None if the whole is quick enough."""
+    shape = series.shape[1:]
+    low, high = np.clip(np.reshape(settings.roi or (0, 0, *shape), (2, 2)), 0, shape)
+    if np.prod(high - low) < _LARGE * SIDE**2:
+        return None
+    margin = np.maximum(high - low - SIDE, 0) // 2
+    return tuple(np.concatenate([low + margin, high - margin]).tolist())
+
+
+def steps(series: Series, settings: Settings, stop: Event) -> Steps[Detection | None]:
+    """The detection there. None if it fails, since the atoms may be elsewhere."""
+    work = pipeline.detect_steps(series, replace(settings, roi=middle(series, settings)), stop)
+    try:
+        return (yield from mapped(work, lambda _: Progress("Taking a first look", 0.0)))
+    except InputError:
+        return None
