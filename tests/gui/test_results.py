@@ -209,6 +209,8 @@ def test_error_bars_and_the_table(refined):
 def test_precision_along_clicked_atoms_and_against_frames(refined, answers, tmp_path, qtbot):
     user, result = refined, refined.session.result
     panel = user.panel("Precision")
+    assert panel.figures.text() == "Measuring…"  # not in the window's thread
+    qtbot.waitUntil(lambda: user.session.precision is not None, timeout=60_000)
     first = steadystem.precision(result).directions[0]
     for name, spread, factor in (("px", first.precision, 1), ("pm", first.precision_pm, 20)):
         user.press(user.bench.status.units[name])
@@ -225,6 +227,7 @@ def test_precision_along_clicked_atoms_and_against_frames(refined, answers, tmp_
     start = result.atoms.positions[np.hypot(*(result.atoms.positions - 45).T).argmin()]
     user.click(start + 1)
     user.click(start + np.array([16.8, 9.7]))
+    qtbot.waitUntil(lambda: user.session.precision is not None, timeout=60_000)
     assert user.layers["Pairs"].data[:, 1].mean(0) == pytest.approx((16.78, 9.69), abs=0.6)
     user.press(panel.run)
     assert user.session.study.sizes.tolist() == [1, 2, 4] and panel.study.isVisible()

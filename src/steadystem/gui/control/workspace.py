@@ -81,7 +81,7 @@ class Workspace(QObject):
         self._autosaving: Future[None] | None = None
         for runner in (self.runner, self.saver):
             runner.changed.connect(self.notify)
-            runner.failed.connect(self._report)
+            runner.failed.connect(self.report)
         self.runner.progressed.connect(self._show_progress)
         self.compiler.changed.connect(self.changed)
         events = viewer.layers.events
@@ -129,7 +129,7 @@ class Workspace(QObject):
         try:
             yield
         except Exception as error:
-            self._report("That", error)
+            self.report("That", error)
         self.notify()
 
     def run(self, name: str, task: Task, done: Callable[[Any], object]) -> None:
@@ -234,7 +234,7 @@ class Workspace(QObject):
         finally:
             self._syncing = before
 
-    def _report(self, name: str, error: BaseException) -> None:
+    def report(self, name: str, error: BaseException) -> None:
         if isinstance(error, Stopped):
             self.say(f"{name} was cancelled.")
         elif isinstance(error, InputError):

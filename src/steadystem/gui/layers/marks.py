@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +9,11 @@ import numpy as np
 from matplotlib import colormaps
 from scipy.ndimage import uniform_filter
 
-from steadystem.errors import InputError
 from steadystem.gui.layers import measures, tables
 from steadystem.gui.layers.pictures import Built, fitted_field, wheel_scale
 from steadystem.gui.session.following import shown_tracks
 from steadystem.gui.session.viewpoint import Viewpoint
+from steadystem.measurement.precision import Precision
 from steadystem.model.changes import APPEARED, FELL, MOVED, ROSE, VANISHED
 
 REGION, SUGGESTED, ERROR_BARS = "Region of interest", "Suggested atoms", "Error bars"
@@ -181,10 +180,9 @@ def _line(session: Any, view: Viewpoint) -> Built:
 
 def _pairs(session: Any, view: Viewpoint) -> Built:
     """Coloured from blue, 2.5 standard deviations shorter than the mean, to red."""
-    try:
-        directions = session.measure().directions
-    except InputError:
+    if not isinstance(session.precision, Precision):
         return _lines([], "white", 1.0)
+    directions = session.precision.directions
     if (chosen := session.options.direction) is not None:
         directions = (directions[min(chosen, len(directions) - 1)],)
     vectors = _between(np.concatenate([d.ends for d in directions]), view)
@@ -207,7 +205,6 @@ def _guides(session: Any, view: Viewpoint) -> Built:
     return _lines(_between(measures.guides(session), view), "yellow", _thin(session))
 
 
-_pairing = attrgetter("vectors", "kind", "margin", "direction")
 MARKS = {
     REGION: Mark(lambda s: (s.settings.roi,), _region, of_result=False, automatic=True),
     EMPTY: Mark(_empty_inputs, _empty, of_result=False, automatic=True),
@@ -236,7 +233,7 @@ MARKS = {
     ),
     ARROWS: Mark(lambda s: (s.result, s.options.remove_shift, s.options.field_scale), _arrows),
     LINE: Mark(lambda s: (s.options.line if s.result else None, s.result), _line),
-    PAIRS: Mark(lambda s: (s.result, *_pairing(s.options)), _pairs, gives_way=True),
+    PAIRS: Mark(lambda s: (s.result, s.precision, s.options.direction), _pairs, gives_way=True),
     MAP: Mark(measures.map_inputs, measures.discs, "points", gives_way=True, table=tables.measures),
     DIRECTIONS: Mark(measures.direction_inputs, _directions, gives_way=True),
     GUIDES: Mark(measures.guide_inputs, _guides, of_result=False, gives_way=True),

@@ -9,11 +9,13 @@ from qtpy.QtWidgets import QLabel, QSpinBox
 
 from steadystem.batch.study import precision_study_steps
 from steadystem.errors import InputError
+from steadystem.gui.control.jobs import Runner
 from steadystem.gui.layers.marks import PAIRS
 from steadystem.gui.layers.pictures import AVERAGE
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note
 from steadystem.gui.panels.plot import Plot
+from steadystem.gui.session.state import precision_of
 from steadystem.measurement.groups import Study
 from steadystem.measurement.precision import Direction, Precision
 from steadystem.plots.precision import draw_distances, draw_study
@@ -35,6 +37,8 @@ class PrecisionPanel(Panel):
     def build(self) -> None:
         workspace = self.workspace
         self._picked: list[int] | None = None
+        self._measurer = Runner(self)
+        self._measurer.failed.connect(workspace.report)
         self.stale = self.stale_note()
         self.cautions, self.study_notes = Note(), Note()
         self.kind = self.choice(
@@ -119,11 +123,11 @@ class PrecisionPanel(Panel):
         self.margin.blockSignals(True)
         self.margin.setValue(round(100 * options.margin))
         self.margin.blockSignals(False)
-        try:
-            measured = session.measure()
-        except InputError as error:
-            self.figures.clear()
-            self.cautions.say(str(error), "warning")
+        if (measured := session.precision) is None:
+            self._measure()
+        if not isinstance(measured, Precision):
+            self.figures.setText("" if measured else "Measuring…")
+            self.cautions.say(measured or "", "warning")
             self.histograms.plot(None, None)
         else:
             names = [(one.name, number) for number, one in enumerate(measured.directions)]
@@ -135,6 +139,17 @@ class PrecisionPanel(Panel):
         study = session.study
         self.study.plot((study, unit), study and partial(_draw_study, study, unit))
         self.study_notes.say("\n".join(study.notes) if study else "", "warning")
+
+    def _measure(self) -> None:
+        """In the background, since finding the lattice of thousands of columns takes seconds."""
+        session, pairing = self.session, self.session.pairing
+
+        def done(found: Precision | str) -> None:
+            session.precisions = {pairing: found}
+            self.workspace.notify()
+
+        if not self._measurer.name:  # else its end brings another refresh
+            self._measurer.start("Measuring", lambda _: precision_of(*pairing), done)
 
     def _choose(self, **choices: Any) -> None:
         vars(self.session.options).update(choices)

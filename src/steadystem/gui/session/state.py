@@ -49,6 +49,7 @@ class Session:
     tracks, followed : each of the result's columns in each frame, and the row of the plotted one
     suggested : atoms that the residual suggests and the user has not yet answered for
     place : the point of the sample that a finding was last shown at
+    precisions : the last `precision` that was worked out, by its `pairing`
     choices, measurement : of the Measure step. The measurement is of this result, or None.
     identity : names the autosave
     saved : the `valuables` as they were when the user last saved them
@@ -72,6 +73,7 @@ class Session:
     energy_map: tuple[str, np.ndarray] | None = None
     tracks: Tracks | None = None
     followed: int | None = None
+    precisions: dict[tuple, Precision | str] = field(default_factory=dict)
     study: Study | None = None
     choices: MeasureChoices = field(default_factory=MeasureChoices)
     measurement: Measurement | None = None
@@ -183,10 +185,23 @@ class Session:
             changes.append("the atoms")
         return ", ".join(filter(None, changes))
 
+    @property
+    def pairing(self) -> tuple:
+        """What the precision depends on: the arguments of `precision_of`."""
+        return self.result, self.options.vectors, self.options.kind, self.options.margin
+
+    @property
+    def precision(self) -> Precision | str | None:
+        """Of the chosen pairs; or why there is none; or None until it has been worked out."""
+        return self.precisions.get(self.pairing)
+
     def measure(self) -> Precision:
-        """The result's precision for the chosen pairs. Raises `InputError` if there is none."""
-        options = self.options
-        return _measure(self.result, options.vectors, options.kind, options.margin)
+        """The `precision`, worked out now if need be. Raises `InputError` if there is none."""
+        found = self.precision or precision_of(*self.pairing)
+        self.precisions = {self.pairing: found}
+        if isinstance(found, str):
+            raise InputError(found)
+        return found
 
     def mark_saved(self, valuables: dict[str, Any]) -> None:
         self.saved = self.saved | valuables
@@ -247,7 +262,7 @@ class Session:
             self.choices = moved_choices(self.choices, lambda points: carried(points, was, new))
         self.result = self.basis = result
         self.suggested = self.place = self.channel = self.energy_map = self.study = None
-        self.measurement = None
+        self.measurement, self.precisions = None, {}
         self.tracks, self.followed = result.tracks, None
         self.options.measured_frames = ()
         if self.options.kind not in result.atoms.kinds:
@@ -308,6 +323,9 @@ def _outside_empty_regions(edits: AtomList, atoms: Atoms) -> Atoms:
     return edits.outside_empty_regions(atoms)
 
 
-@lru_cache(1)
-def _measure(result: Result, vectors: Any, kind: int | None, margin: float) -> Precision:
-    return precision(result, vectors=vectors, kind=kind, margin=margin)
+def precision_of(result: Result, vectors: Any, kind: int | None, margin: float) -> Precision | str:
+    """The precision, or why there is none."""
+    try:
+        return precision(result, vectors=vectors, kind=kind, margin=margin)
+    except InputError as error:
+        return str(error)
