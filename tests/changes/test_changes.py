@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 
 import steadystem
@@ -115,6 +116,14 @@ def test_a_switch_of_rows_along_the_scan_lines_is_not_taken_for_motion():
     shifts = [c.shift for c in result.changes if (c.kind, c.frame) == ("moved", 3)]
     assert len(shifts) > 0.8 * np.sum(result.atoms.heights < 45) > 20
     np.testing.assert_allclose(np.mean(shifts, 0), (-2.2, 0), atol=0.3)
+
+
+def test_hum_that_keeps_its_phase_for_some_frames_moves_no_column():
+    frames = scanned(lambda _: specimen(0)).frames
+    hum = 0.8 * np.sin(0.37 * np.arange(SIDE)) * np.array([1, 1, 1, 1, -1, -1])[:, None]
+    number, y, x = np.indices(frames.shape)
+    bent = map_coordinates(frames, [number, y, x + hum[..., None]], order=1, mode="nearest")
+    assert steadystem.fit(bent).changes == ()
 
 
 def test_tracks_follow_the_truth_within_their_error_bars():

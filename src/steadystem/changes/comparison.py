@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from steadystem.model.frames import Frames
-from steadystem.model.resampling import deposit
+from steadystem.model.motion import Motion
+from steadystem.model.resampling import deposit, footprints
 from steadystem.model.result import Estimate
 from steadystem.numerics.filters import blurred, correlated, middle_value
 from steadystem.numerics.parallel import Workers
@@ -19,6 +20,7 @@ from steadystem.numerics.parallel import Workers
 _CELLS_PER_WIDTH = 1.1  # at least: pixels are summed into cells, which still resolve a column
 _KEPT_BYTES = 2**27  # of cells between the two passes; further frames are summed into cells again
 _REACH = 2.5  # widths around a site that are compared
+_EDGE = 1.25  # widths from a frame's edge, within which a height cannot be told from a shift
 _WELL_SEEN = 0.4  # of the information that a site has in most frames
 _FEWEST_FOR_GAIN = 5  # columns: among fewer, one that changes cannot be told from the source
 _DIMMEST = 0.05  # gain, so that a blank frame divides nothing by zero
@@ -83,6 +85,7 @@ def compare(
     weights *= (weights > _WELL_SEEN * np.median(weights, 0))[..., :1]
     total = np.maximum(weights.sum(0), 1e-30)
     contrasts = estimate.density.sign * np.sum(weights * usual, 0)[:, 0] / total[:, 0]
+    weights *= _inside(motion, sites, _EDGE * width)[..., None]
     gains = _gains(*(a[:, :columns, 0] for a in (own, usual, weights)))
     differences = estimate.density.sign * (own / gains[:, None, None] - usual)
     weights *= np.minimum(gains, 1)[:, None, None] ** 2
@@ -106,6 +109,13 @@ def excess_scatter(values: np.ndarray, weights: np.ndarray, least: float = 1) ->
     steps = np.abs(np.diff(values, axis=0)) * np.sqrt(both)
     pairs = (steps[..., f][both[..., f] > 0] for f in range(values.shape[-1]))
     return np.maximum([_SIGMA_PER_MEDIAN * middle_value(a) for a in pairs], least)
+
+
+def _inside(motion: Motion, sites: np.ndarray, margin: float) -> np.ndarray:
+    """(K, N) which sites lie at least ``margin`` inside each used frame."""
+    maps, last = footprints(motion), np.array(motion.knot_index.shape) - 1
+    pixels = (sites - maps[:, None, :, 2]) @ np.linalg.inv(maps[..., :2]).mT
+    return np.all((pixels >= margin) & (pixels <= last - margin), axis=-1)
 
 
 def _gains(own: np.ndarray, usual: np.ndarray, weights: np.ndarray) -> np.ndarray:
