@@ -74,6 +74,23 @@ def test_a_profile_follows_the_planes_of_a_line_drawn_askew():
     assert profile.columns.min() >= 11
 
 
+def test_bent_planes_that_the_edge_cuts_keep_their_distance():
+    atoms = crystal(sites=[(0, 0)])
+    atoms.positions[:, 0] += 30 * (atoms.positions[:, 1] / 240 - 0.3) ** 2
+    inside = (atoms.positions[:, 0] > 15) & (atoms.positions[:, 0] < 215)
+    profile = measure(result_of(atoms[inside]), profile=DOWN).profile("exx")
+    assert profile.columns.min() < profile.columns.max()
+    assert np.diff(profile.distances) == pytest.approx(20, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_equally_bright_sites_get_the_same_labels_in_every_scan(seed):
+    atoms = crystal(sites=[(0, 0), (0.1, 0.3)])
+    heights = np.random.default_rng(seed).normal(50, 2, len(atoms))
+    lattice = measure(result_of(replace(atoms, heights=heights))).lattice
+    assert np.array_equal(lattice.sublattice, atoms.kinds)
+
+
 def test_one_frame_is_limited_by_the_scatter_of_its_reference():
     atoms = strained()
     atoms.positions[:, 1] += 0.4 * np.sin(atoms.positions[:, 1] / 25)  # an uneven scan

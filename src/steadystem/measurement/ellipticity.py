@@ -27,7 +27,8 @@ def ellipticities(light: Light) -> tuple[Quantity, Quantity]:
     variances, axes = np.linalg.eigh(np.nan_to_num(covariance))
     roots = (axes[:, 0] + 1j * axes[:, 1]) * np.sqrt(np.maximum(variances, 0))
     units = np.random.default_rng(2).standard_normal((len(oval), 2, DRAWS), np.float32)
-    samples = oval[:, None] + np.pad(np.einsum("nk,nks->ns", roots, units), ((0, 0), (1, 0)))
+    draws = np.einsum("nk,nks->ns", roots, units) + light.skew
+    samples = oval[:, None] + np.pad(draws, ((0, 0), (1, 0)))
 
     size = np.minimum(np.abs(samples), _MOST_OVAL)
     ratio = from_samples("ellipticity", "long / short axis", np.sqrt((1 + size) / (1 - size)))

@@ -24,6 +24,8 @@ _FLAWLESS = 0.95  # the support of a cell that no larger patch could better
 _MOST_FAILURES = 3  # searches that may find nothing before the rest is called amorphous
 _LONGEST_BOND = 1.6  # in cell vectors: longer ones span holes, and gather too much strain
 _BRIGHT = 90  # the percentile that ranks sublattices, so that a film's heavy columns decide
+# Sites are equally bright within so many errors of their mean, but at most within this share.
+_CHANCE, _ALIKE = 8.0, 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,11 +194,15 @@ class _Search:
     def _ranked(self, grain: _Grain, first: int | None = None) -> _Grain:
         """The grain with its sites in order of brightness, after ``first``, and 0 at the origin."""
         cell, inside = grain.cell, grain.members
-        bright = {
-            s: np.inf if s == first else np.percentile(self.brightness[grain.site == s], _BRIGHT)
-            for s in np.unique(grain.site[inside])
-        }
-        order = sorted(bright, key=lambda s: -bright[s])
+        members = {s: self.brightness[grain.site == s] for s in np.unique(grain.site[inside])}
+        bright = {s: np.percentile(values, _BRIGHT) for s, values in members.items()}
+        if first is None:
+            # Among equals, as in a dumbbell, geometry decides, so that repeated scans agree.
+            chance = min(_CHANCE * np.sqrt(max(a.var() / len(a) for a in members.values())), _ALIKE)
+            equals = [s for s in bright if bright[s] >= max(bright.values()) - chance]
+            ahead = np.sin(2 * np.pi * (cell.sites[equals] - cell.sites[equals][:, None]))
+            first = equals[int(np.argmax(ahead.sum(1).round(2) @ [0.6, 1]))]
+        order = sorted(bright, key=lambda s: (s != first, -bright[s]))
         carried, sites = np.divmod(cell.sites - cell.sites[order[0]], 1)
         rank = np.zeros(len(sites), int)
         rank[order] = range(len(order))

@@ -36,6 +36,7 @@ class Light:
     widths, weights : (G,) a column is its height × the sum of weights × Gaussians of unit area,
         without the tails that merge with its neighbours'
     stretch : (N, S) draws of the share by which an error in the motion enlarges each atom's area
+    skew : (N, S) the same draws of how it deforms the atom, as exx − eyy + 2i exy
     noise, frames : the detector, and how many frames the image is the mean of
     """
 
@@ -50,6 +51,7 @@ class Light:
     widths: np.ndarray
     weights: np.ndarray
     stretch: np.ndarray
+    skew: np.ndarray
     noise: Noise
     frames: int
 
@@ -90,6 +92,7 @@ def light_of(result: Result) -> Light:
     kept = (weights > 0) & (widths <= max(_RESOLVED * spacing, 1.5 * width))
     if not kept.any():  # the image does not show these columns
         widths, weights, kept = np.array([width]), np.array([2 * np.pi * width**2]), np.array([0])
+    (yy, yx), (xy, xx) = _gradients(atoms.positions, result.error_draws)
     return Light(
         image=image,
         sign=density.sign,
@@ -101,15 +104,16 @@ def light_of(result: Result) -> Light:
         spacing=spacing,
         widths=widths[kept],
         weights=weights[kept],
-        stretch=_stretch(atoms.positions, result.error_draws),
+        stretch=xx + yy,
+        skew=xx - yy + 1j * (xy + yx),
         noise=estimate.noise,
         frames=len(estimate.motion.used),
     )
 
 
-def _stretch(positions: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """The divergence of the (N, 2, S) position errors among each column's nearest neighbours."""
-    total = np.zeros((len(positions), DRAWS), np.float32)
+def _gradients(positions: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """(2, 2, N, DRAWS) the gradient of (N, 2, S) position errors among the nearest neighbours."""
+    total = np.zeros((2, 2, len(positions), DRAWS), np.float32)
     if len(positions) < _AROUND or not draws.shape[-1]:
         return total
     near = KDTree(positions).query(positions, _AROUND)[1]
@@ -119,7 +123,7 @@ def _stretch(positions: np.ndarray, draws: np.ndarray) -> np.ndarray:
     slopes = np.linalg.pinv(design / np.sqrt(variances), rcond=1e-4) / np.sqrt(variances).mT
     draws = draws[..., np.arange(DRAWS) % draws.shape[-1]]
     for k in range(_AROUND):
-        total += np.einsum("na,nas->ns", slopes[:, :2, k].astype(np.float32), draws[near[:, k]])
+        total += np.einsum("na,nbs->abns", slopes[:, :2, k].astype("f4"), draws[near[:, k]])
     return total
 
 

@@ -11,6 +11,7 @@ from steadystem.measurement.quantity import Quantity
 
 # Planes by their indices, the most densely filled first.
 _PLANES = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (2, 1), (1, 2), (2, -1), (1, -2)])
+_BEND_DEGREE = 3  # of the polynomial that a grain's planes follow
 _ASKEW = 10  # degrees by which a line that was drawn by hand may miss the planes' normal
 
 
@@ -21,7 +22,7 @@ class Profile:
     Attributes
     ----------
     label, unit : of the measure
-    distances, distance_unit : (P,) of each plane's columns from the line's start, in "nm" or "px"
+    distances, distance_unit : (P,) from the line's start to where each plane meets it, "nm" or "px"
     values, errors : (P,) the mean, and its error as a measurement of these very columns
     scatter : (P,) the standard deviation among the plane's columns
     columns : (P,) how many were averaged
@@ -89,7 +90,7 @@ def planes_along(
     length = np.hypot(*(line[1] - line[0]))
     direction = (line[1] - line[0]) / length
     along = (positions - line[0]) @ direction
-    aside = np.abs((positions - line[0]) @ [direction[1], -direction[0]])
+    aside = (positions - line[0]) @ [direction[1], -direction[0]]
     slab = 4 * pairing_radius(positions) if len(positions) > 1 else length
     plane = np.floor(along / slab).astype(int)
     for grain, cell in enumerate(lattice.cells):
@@ -97,10 +98,13 @@ def planes_along(
         cosines = np.abs(normals @ direction) / np.hypot(*normals.T)
         best = _PLANES[np.argmax(np.minimum(cosines, np.cos(np.radians(_ASKEW))))]
         plane[lattice.grain == grain] = lattice.indices[lattice.grain == grain] @ best
-    band = np.flatnonzero(aside <= (width or np.inf) / 2)
+    band = np.flatnonzero(np.abs(aside) <= (width or np.inf) / 2)
     keys = np.column_stack([lattice.grain, lattice.sublattice, plane])[band]
     keys, number = np.unique(keys, axis=0, return_inverse=True)
     groups = [band[number == k] for k in range(len(keys))]
+    for grain in np.setdiff1d(keys[:, 0], NONE):
+        own = keys[number, 0] == grain
+        along[band[own]] -= _bend(along[band[own]], aside[band[own]], number[own])
     crossed = [k for k, rows in enumerate(groups) if 0 <= along[rows].mean() <= length]
     if lattice.cells:  # strays between a crystal's planes are no plane
         crossed = [k for k in crossed if keys[k, 0] != NONE or len(groups[k]) > 2]
@@ -109,3 +113,17 @@ def planes_along(
     scale = np.hypot(*(direction * pixel_size_nm)) if pixel_size_nm else 1.0
     unit = "nm" if pixel_size_nm else "px"
     return Planes([groups[k] for k in crossed], keys[crossed, 1], scale * along, unit)
+
+
+def _bend(along: np.ndarray, aside: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """How much further along each column lies than the point of its plane nearest to the line.
+
+    Without it, a tilted or bent plane that the image's edge cuts would be out of step.
+    """
+    aside = aside - np.clip(0, aside.min(), aside.max())
+    powers = np.vander(aside / (np.abs(aside).max() or 1), _BEND_DEGREE + 1)[:, :-1]
+    both, sizes = np.column_stack([powers, along]), np.bincount(planes)[planes]
+    both -= np.column_stack([np.bincount(planes, a)[planes] / sizes for a in both.T])
+    # The ridge leaves alone what a narrow band, of a column or two in each plane, cannot show.
+    normal = both[:, :-1].T @ both
+    return powers @ np.linalg.solve(normal[:, :-1] + 0.01 * np.eye(_BEND_DEGREE), normal[:, -1])
