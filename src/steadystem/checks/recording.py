@@ -8,7 +8,8 @@ from steadystem.model.frames import Frames
 from steadystem.model.result import Result
 
 _ODD = 1.35  # times the usual frame's mean squared residual
-_DISAGREEING, _UNRELATED = 1.6, 4.0  # times the scatter that noise explains
+# Times the scatter that noise explains, of y, x and height. Strong jitter alone makes heights vary.
+_DISAGREEING, _UNRELATED = np.array([2.0, 2.0, 3.0]), 4.0
 _CLIPPED, _PILED_UP = 2e-4, 4  # share of the pixels at the range's end, and times the next level's
 
 
@@ -25,11 +26,11 @@ def odd_frames(result: Result, frame_misfit: np.ndarray) -> Finding | None:
 
 
 def disagreement(widening: np.ndarray) -> Finding | None:
-    if widening.max() < _DISAGREEING:
+    if widening[worst := np.argmax(widening / _DISAGREEING)] < _DISAGREEING[worst]:
         return None
     text = (
-        f"The frames disagree about the {'heights' if widening.argmax() == 2 else 'positions'} "
-        f"{widening.max():.1f} times as much as noise explains, and the error bars were widened to "
+        f"The frames disagree about the {'heights' if worst == 2 else 'positions'} "
+        f"{widening[worst]:.1f} times as much as noise explains, and the error bars were widened to "
         "match. Look for beam damage, a changing focus, or fast vibration."
     )
     return Finding(text, DO_NOT_USE if widening[:2].max() > _UNRELATED else CHECK)

@@ -25,10 +25,8 @@ def shared_motion(result: Result) -> Finding | None:
     motion, width = result.estimate.motion, result.atom_width
     if motion.slow_axis is None or len(motion.used) < 2 or result.settings.method == "paper":
         return None
-    index = motion.knot_index if motion.fast_axis else motion.knot_index.T
-    index = index[:, :: index.shape[1] // 8 + 1]
-    lines = np.array([motion.at_knot_index(k, index).mean(1) for k in motion.used], float)
-    lines = signal.detrend(ndimage.gaussian_filter1d(lines, width, axis=1), axis=1)
+    lines = ndimage.gaussian_filter1d(motion.line_displacements(), width, axis=1)
+    lines = signal.detrend(lines, axis=1)
     shared = np.abs(lines.mean(0))
     credible = _CREDIBLE * np.sqrt(lines.var(0, ddof=1).mean(0) / len(lines))
     line, axis = np.unravel_index(np.argmax(shared - credible), shared.shape)

@@ -67,6 +67,12 @@ class Motion:
         )
         return self.at_knot_index(frame, self.knot_index[np.ix_(rows, columns)]).astype(np.float32)
 
+    def line_displacements(self) -> np.ndarray:
+        """(used, lines, 2) each scan line's mean displacement, from a few of its pixels."""
+        index = self.knot_index if self.fast_axis else self.knot_index.T
+        index = index[:, :: index.shape[1] // 8 + 1]
+        return np.array([self.at_knot_index(k, index).mean(1) for k in self.used], float)
+
     def at_knot_index(self, frame: int, index: np.ndarray) -> np.ndarray:
         """(..., 2) displacement at fractional knot numbers."""
         knots = np.ascontiguousarray(self.knots[frame], float).view(complex)[:, 0]

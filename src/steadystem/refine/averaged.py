@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from steadystem.detect.leftover import leftover
+from steadystem.detect.order import in_order
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import LEAST_COUNT, accumulate, average, extent, within
@@ -24,7 +25,7 @@ from steadystem.sample.parameters import Freedom, Parameters, held
 # Standard deviations of its height that a column needs: anywhere, amid detail, and at the most.
 _FADED, _AMID_DETAIL, _BEYOND_DOUBT = 2.0, 3.0, 9.0
 _ABOVE_TEXTURE = 3.0  # median deviations of the background, for a peak of it to be a candidate
-_AMONG, _FEW, _ABOVE_REJECTED = 15.0, 3, 2.0  # widths, peaks and a factor: see `_judged`
+_AMONG, _FEW, _ABOVE_REJECTED = 15.0, 4, 2.0  # widths, peaks and a factor: see `_judged`
 _APART = 2.2  # widths from a column, beyond which a candidate is another one
 # For each round of learning the background, the share of the full significance that a column needs
 # to stay. The first rounds still take the misfit of the start for texture.
@@ -158,13 +159,15 @@ class _Fitter:
         rejected = np.zeros((0, 3))
         for bar in bars if learns else ():
             density = relearnt(fit, self.picture)
-            if background.is_smooth(density) and background.is_smooth(fit.density):
-                break
-            fit = self(density, spreads)
-            if not bar:
-                continue
-            real, rejected = _judged(fit, bar, rejected, ~self._is_outer(fit.density))
-            if (bar == bars[-1] and real.all()) or not real.any():
+            stale = not (background.is_smooth(density) and background.is_smooth(fit.density))
+            if stale or len(fit.density.heights) < fit.information.parameters.count:
+                fit = self(density, spreads)
+            else:
+                bar = bars[-1]
+            real = np.ones(len(fit.density.heights), bool)
+            if bar:
+                real, rejected = _judged(fit, bar, rejected, ~self._is_outer(fit.density))
+            if (real.all() and (not stale or bar == 1)) or not real.any():
                 break
             fit = without(fit, ~real, self.picture)
         return fit
@@ -193,15 +196,16 @@ def _judged(
     """Which columns stay, and the (y, x, significance) of all that have been ``rejected``.
 
     Texture has the odd peak that is significant by itself, but never without many lesser ones. So
-    a column must also be far clearer than a few of the peaks that were rejected around it.
+    a column that is no part of a crystal must be far clearer than a few such peaks around it.
     """
-    density = fit.density
-    z = density.heights / fit.height_errors
+    density, width = fit.density, fit.density.width
+    z, ordered = density.heights / fit.height_errors, in_order(density.positions, width)
     scored = np.column_stack([density.positions, z])
-    needed = bar * np.where(background.has_detail(density, density.positions), _AMID_DETAIL, _FADED)
-    lesser = np.vstack([rejected, scored[inner & (z <= needed)]])
-    tree, reach = KDTree(lesser[:, :2]), _AMONG * density.width
-    nearest = tree.query(density.positions, 4 * _FEW, distance_upper_bound=reach)[1]
-    level = np.sort(np.append(lesser[:, 2], 0)[nearest], axis=1)[:, -_FEW]
+    amid_detail = background.has_detail(density, density.positions) & ~ordered
+    needed = bar * np.where(amid_detail, _AMID_DETAIL, _FADED)
+    lesser = np.vstack([rejected, scored[inner & ~ordered & (z < _BEYOND_DOUBT)]])
+    tree = KDTree(lesser[:, :2])
+    nearest = tree.query(density.positions, 3 * _FEW, distance_upper_bound=_AMONG * width)[1]
+    level = np.sort(np.append(lesser[:, 2], 0)[nearest], axis=1)[:, -_FEW] * ~ordered
     real = ~inner | (z > np.clip(_ABOVE_REJECTED * level, needed, bar * _BEYOND_DOUBT))
     return real, np.vstack([rejected, scored[~real]])

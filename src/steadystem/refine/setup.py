@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from steadystem.model.motion import Motion
 from steadystem.model.resampling import extent, footprints
 from steadystem.model.result import Estimate
 from steadystem.model.settings import Settings
@@ -18,7 +19,7 @@ from steadystem.refine.objective.problem import Problem, State, Variant
 from steadystem.refine.start import width_groups
 from steadystem.sample.drawing import Drawing
 from steadystem.sample.grid import Grid
-from steadystem.sample.parameters import Freedom, Parameters, held, pinned
+from steadystem.sample.parameters import STRETCH, Freedom, Parameters, held, pinned
 from steadystem.sample.warp import Warp
 
 # The paper's D, ΔT / Δt, ν_pen, and (ν_vert, ν_hor).
@@ -119,7 +120,7 @@ class Setup:
 
     def learnt_groups(self, parameters: Parameters) -> set[str]:
         """Which of `Parameters.optional` have their spread learnt."""
-        fixed = set(self._single_frame_spreads(parameters.freedom.warp))
+        fixed = {STRETCH, *self._single_frame_spreads(parameters.freedom.warp)}
         return set(parameters.optional) - fixed if self.stage.learns_spreads else set()
 
     @property
@@ -161,7 +162,8 @@ class Setup:
             return Parameters(start.density, freedom)
         spreads = start.spreads
         if motion.slow_axis is not None:
-            freedom = replace(freedom, warp=(warp := Warp(box, 1 - motion.fast_axis, width)))
+            warp = Warp(box, 1 - motion.fast_axis, width)
+            freedom = replace(freedom, warp=warp, slope=_shared_slope(motion))
             spreads = spreads | self._single_frame_spreads(warp)
         elif self.settings.scan == "raster" and samples.own_path is None:
             bend = np.zeros(flyback.AMPLITUDES) if start.flyback is None else start.flyback
@@ -208,3 +210,9 @@ class Setup:
         if self._whole_lines(samples):
             table[WALK] = 0
         return np.maximum(table, prior.LEAST)
+
+
+def _shared_slope(motion: Motion) -> np.ndarray:
+    """(2,) the trend of the frames' mean displacement from line to line."""
+    lines = motion.line_displacements().mean(0)
+    return np.polyfit(np.arange(len(lines)), lines, 1)[0]

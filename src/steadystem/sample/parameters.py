@@ -18,6 +18,10 @@ _WIDTH_RANGE = (0.5, 3.0)  # times the typical width; a narrower column falls be
 _ANY_INTENSITY = 10.0  # heights: a prior so wide that it only keeps the algebra sound
 _OUTER_PLACE, _OUTER_HEIGHT = 1.8, 0.3  # widths and heights by which an outer column may change
 _PIN = 0.05  # widths by which the pinned column may give
+STRETCH = "stretch"  # the `Parameters.optional` group that holds the sample's stretch and shear
+_STRETCH_SPREAD, _STRETCH_COLUMNS = 3e-5, 48  # how firmly, and by how many columns
+RELEASED = 1.0  # a spread at which it is free
+_SHORTEST_LEVER = 3.0  # widths by which they must be spread along the axis
 _LONGEST_MOVE = 0.5  # widths in one step, of a column too faint to be placed
 
 
@@ -33,6 +37,7 @@ class Freedom:
     shape_spread : the same for the ellipticity and the weights of the shape
     gaussian : whether the columns are round Gaussians, as in the paper
     warp : the misfit along the slow axis, if all frames were scanned along the same one
+    slope : with a warp, by how much the start is stretched and sheared along that axis
     extra : further unknowns of the caller's, by name: their start, and their standard deviation
     """
 
@@ -42,6 +47,7 @@ class Freedom:
     shape_spread: float = np.inf
     gaussian: bool = False
     warp: Warp | None = None
+    slope: np.ndarray | None = None
     extra: dict[str, tuple[np.ndarray, float]] = field(default_factory=dict)
 
 
@@ -73,7 +79,7 @@ class Parameters:
         column, with the position that it is drawn at: see `positions`. "widths" are logarithms.
     start, lower, upper : the vector of ``density``, and its bounds
     optional : for each group of unknowns that a sample may not need, the sparse matrix that gives
-        terms with a mean of zero and a common standard deviation
+        terms with a known mean and a common standard deviation
     spreads : those standard deviations, at the start
     """
 
@@ -87,7 +93,8 @@ class Parameters:
 
         optional = {**self._shape(), **freedom.extra}
         defaults = {name: spread for name, (_, spread) in optional.items()}
-        defaults |= dict.fromkeys(warp.terms if warp else (), _WARP)
+        if warp:
+            defaults |= dict.fromkeys(warp.terms, _WARP) | {STRETCH: _STRETCH_SPREAD}
         self.spreads = {name: (spreads or {}).get(name, value) for name, value in defaults.items()}
         values = {
             "atoms": np.column_stack([density.positions, density.heights]).ravel(),
@@ -111,7 +118,23 @@ class Parameters:
         start[self.rows[:, :2].ravel()] += self.warp_means @ start
         self.lower, self.upper = self._bounds()
         self.start = np.clip(start, self.lower, self.upper)
-        self._fixed = self._fixed_penalty()
+        self._fixed, self._means = self._fixed_penalty(), {}
+        if warp and freedom.slope is not None:
+            self.optional[STRETCH] = self._stretch(warp.axis)
+            self._means[STRETCH] = self.optional[STRETCH] @ self.start - freedom.slope
+
+    def _stretch(self, axis: int) -> sparse.csr_array:
+        """The slopes of y and x along an axis, from clear columns. Zero if they lie in one row."""
+        heights = self.density.heights * (self.freedom.anchors[:, 1] == 0)
+        clear = np.flatnonzero(heights >= np.percentile(heights, 60))
+        clear = clear[np.argsort(self.density.positions[clear, axis])]
+        clear = np.unique(clear[np.linspace(0, len(clear) - 1, _STRETCH_COLUMNS).astype(int)])
+        lever = self.density.positions[clear, axis] - self.density.positions[clear, axis].mean()
+        lever *= (lever.std() > _SHORTEST_LEVER * self.width) / (lever @ lever + 1e-9)
+        places = (
+            self.pick(self.rows[clear, :2]) - self.warp_means[(2 * clear[:, None] + [0, 1]).ravel()]
+        )
+        return sparse.csr_array(np.kron(lever, np.eye(2))) @ places
 
     def _shape(self) -> dict[str, tuple[np.ndarray, float]]:
         if self.freedom.gaussian:
@@ -163,9 +186,11 @@ class Parameters:
 
     def penalty(self, spreads: dict[str, float]) -> "Penalty":
         """The penalty, with these standard deviations for the `optional` groups."""
-        learnt = [terms / spreads[name] for name, terms in self.optional.items()]
-        roots, targets = sparse.vstack([self._fixed[0], *learnt], format="csr"), self._fixed[1]
-        return Penalty(roots, np.pad(targets, (0, roots.shape[0] - len(targets))))
+        roots, targets = [self._fixed[0]], [self._fixed[1]]
+        for name, terms in self.optional.items():
+            roots.append(terms / spreads[name])
+            targets.append(self._means.get(name, np.zeros(terms.shape[0])) / spreads[name])
+        return Penalty(sparse.vstack(roots, format="csr"), np.concatenate(targets))
 
     def positions(self, vector: np.ndarray) -> np.ndarray:
         """(N, 2, ...) where the columns are, for a vector (size, ...) or a change of it."""

@@ -9,6 +9,7 @@ from steadystem.refine.learn import relevance
 from steadystem.refine.learn.strengths import Strengths, covariances, term_weights
 from steadystem.refine.objective import energy
 from steadystem.refine.objective.kernels import template
+from steadystem.refine.objective.prior import DRIFT, RATE
 from steadystem.refine.objective.problem import Problem, State
 from steadystem.refine.posterior.mean_frames import data_rows
 from steadystem.refine.solve.system import System
@@ -67,7 +68,8 @@ class Learning:
         if self._groups and self._steps < _REVISION_STEP:
             changes.append(math.inf)
         elif self._groups and self._steps == _REVISION_STEP:
-            spreads = relevance.revised(self.information(system), state, self._groups)
+            slack = _random_stretch(system.problem, state)
+            spreads = relevance.revised(self.information(system), state, self._groups, slack)
             changes.append(_REVISED * (spreads != state.spreads))
             state = replace(state, spreads=spreads)
         return state, max(changes)
@@ -89,6 +91,14 @@ def prepared(problem: Problem, state: State) -> State:
         count, squares = energy.data_term(problem, state, 0, coefficients).sums[:2]
         return replace(state, mean_square=max(squares / max(count, 1), 1.0))
     return state
+
+
+def _random_stretch(problem: Problem, state: State) -> float:
+    """The standard deviation of the stretch or shear that all frames share by chance."""
+    if problem.motion.slow_axis is None:
+        return 0.0
+    lines, squares = len(problem.samples.knots.drift_nodes), state.strengths**2
+    return math.sqrt(np.mean(squares[DRIFT] / lines + squares[RATE]) / problem.count)
 
 
 def _weighed(system: System, state: State) -> State:

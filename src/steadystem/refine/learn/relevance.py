@@ -12,6 +12,7 @@ import numpy as np
 
 from steadystem.refine.objective.problem import State
 from steadystem.sample.information import Information
+from steadystem.sample.parameters import RELEASED, STRETCH
 
 _PROBES = 8  # random vectors for each group; a smaller group is measured exactly
 _SIGNIFICANT = 3.0  # standard deviations of the mean square that noise alone gives
@@ -51,11 +52,33 @@ def _sensitivities(information: Information, spreads: dict[str, float]) -> dict[
     return found
 
 
-def revised(information: Information, state: State, names: set[str]) -> dict[str, float]:
-    """The state's spreads, with those of these groups renewed."""
+def revised(
+    information: Information, state: State, names: set[str], slack: float
+) -> dict[str, float]:
+    """The state's spreads, with those of these groups renewed.
+
+    ``slack`` is the stretch that the motion's prior would allow, if that were not held.
+    """
     terms, known = information.parameters.optional, _sensitivities(information, state.spreads)
-    own = {n: _revised(state.spreads[n], terms[n] @ state.vector, known[n]) for n in names}
-    return state.spreads | own
+    spreads = state.spreads | {
+        name: _revised(state.spreads[name], terms[name] @ state.vector, known[name])
+        for name in names - {"ellipticity"}
+    }
+    # Columns known to be round measure the stretch. But no real probe is quite round, and a slight
+    # oval would then stretch the lattice. So only columns without tails are taken for round.
+    oval, noise = terms["ellipticity"] @ state.vector, known["ellipticity"].noise
+    gaussian = spreads["tails"] < known["tails"].noise
+    if (
+        spreads["ellipticity"] > noise
+        and gaussian
+        and not _is_significant(oval @ oval / 2, noise**2 + slack**2, 2)
+    ):
+        spreads |= {"ellipticity": _HELD * noise, STRETCH: RELEASED}
+    return spreads
+
+
+def _is_significant(mean_square: float, noise: float, count: float) -> bool:
+    return mean_square > noise * (1 + _SIGNIFICANT * math.sqrt(2 / count))
 
 
 def _revised(spread: float, terms: np.ndarray, sensitivity: Sensitivity) -> float:
@@ -63,8 +86,7 @@ def _revised(spread: float, terms: np.ndarray, sensitivity: Sensitivity) -> floa
     count, noise = max(sensitivity.count, 1.0), sensitivity.noise**2
     share = spread**2 / (spread**2 + noise)
     measured = float(terms @ terms) / (count * share**2)  # as if there had been no prior
-    is_needed = measured > noise * (1 + _SIGNIFICANT * math.sqrt(2 / count))
-    new = measured - noise if is_needed else _HELD**2 * noise
+    new = measured - noise if _is_significant(measured, noise, count) else _HELD**2 * noise
     change = new / (new + noise) / share
     if share < _UNMEASURED or 1 / _WORTH_CHANGING < change < _WORTH_CHANGING:
         return spread

@@ -94,6 +94,6 @@ def misfit(
 def _dwell_variance(state: State, scene: Scene, coefficients: np.ndarray) -> np.ndarray:
     """The paper's s²: what the walk within one dwell time adds to a pixel's variance."""
     y, x = state.strengths[WALK] ** 2 / 12
-    blur, certain = np.array([scene.blur[0], [y, 0, x]]), np.zeros_like(scene.covariance)
-    rows = read(scene._replace(blur=blur, covariance=certain), coefficients, NO_SLOPES)
+    covariance = np.full_like(scene.covariance, (y, 0, x))
+    rows = read(scene._replace(covariance=covariance), coefficients, NO_SLOPES)
     return rows[1] ** 2 + rows[2] ** 2

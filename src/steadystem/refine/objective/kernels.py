@@ -31,7 +31,7 @@ class Scene(NamedTuple):
 
     geometry: np.ndarray  # Tiles.geometry
     tile_nodes: np.ndarray  # Tiles.nodes
-    blur: np.ndarray  # (2, 3) variance in the frame's axes: from binning, and added to Σ
+    blur: np.ndarray  # (yy, yx, xx) in the frame's axes, from binning and the walk between knots
     nodes: np.ndarray  # (n, 2) motion
     covariance: np.ndarray  # (n, 3) its Σ as (yy, yx, xx)
     pose: np.ndarray  # (2, 3) from the window's pixels to the template's cells
@@ -104,7 +104,7 @@ def place(scene: Scene, t: int, points: np.ndarray, lanes: np.ndarray) -> None:
     for lane in range(LANES):
         node = tile_nodes[t, lane]
         for i in range(3):
-            lanes[i, lane] = (covariance[node, i] + covariance[node + 1, i]) / 2 + blur[1, i]
+            lanes[i, lane] = (covariance[node, i] + covariance[node + 1, i]) / 2
         for i in range(2):
             lanes[3 + i, lane] = nodes[node, i]
             lanes[5 + i, lane] = nodes[node + 1, i] - nodes[node, i]
@@ -119,7 +119,7 @@ def place(scene: Scene, t: int, points: np.ndarray, lanes: np.ndarray) -> None:
     limit = _SATURATION / scene.width**2
     down, across = 1.0 / (1 + limit * yy), 1.0 / (1 + limit * xx)
     yy, yx, xx = _turned(pose, yy * down, yx * root(down * across), xx * across)
-    more = _turned(pose, blur[0, 0], blur[0, 1], blur[0, 2])
+    more = _turned(pose, blur[0], blur[1], blur[2])
     first = root(yy + 1e-14)
     store(lanes, (0,), 0.5 * (yy + more[0]))
     store(lanes, (1,), yx + more[1])

@@ -121,12 +121,13 @@ class Problem:
 
     def scene(self, state: State, k: int) -> Scene:
         tiles, spacing, grid = self.samples.tiles, self.samples.knots.spacing, self.drawing.grid
-        # Between two knots the walk strays from the straight line by this much, unmeasured.
+        # Between two knots the walk strays from the straight line, which blurs the columns. As a
+        # part of Σ it would be charged for, and the fit would stretch the sample to pay less.
         y, x = self.variant.integrated * state.strengths[WALK] ** 2 * (spacing - 1 / spacing) / 6
         return Scene(
             tiles.geometry,
             tiles.nodes,
-            np.array([tiles.blur, [y, 0, x]]),
+            tiles.blur + np.array([y, 0, x]),
             state.nodes[k] + self.bend(k, state.vector),
             state.covariance[k],
             (self.poses[k] - np.outer(grid.origin, [0, 0, 1])) / grid.spacing,
