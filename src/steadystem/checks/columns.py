@@ -7,7 +7,8 @@ from steadystem.checks.wording import place_of, some
 from steadystem.model.finding import CHECK, DO_NOT_USE, Finding
 from steadystem.model.result import Result
 
-_CLEAR, _HOPELESS = 6.0, 4.0  # error bars of a height; under the first, detection starts to fail
+_CLEAR, _HOPELESS = 5.0, 4.0  # error bars of a height; under the first, detection starts to fail
+_FAINT_SHARE = 0.08  # of the columns: fewer may be faint because the edge cuts them
 _CROWDED = 3.3  # widths to the third neighbour, under which no floor is left between columns
 _NARROWEST = 0.8  # px
 
@@ -28,13 +29,13 @@ def odd(result: Result) -> Finding | None:
 def faint(result: Result) -> Finding | None:
     atoms = result.atoms
     clearness = atoms.heights / atoms.height_errors
-    weakest = np.median(clearness[atoms.kinds == atoms.kinds.max()])
+    weakest = np.quantile(clearness, _FAINT_SHARE)
     if not weakest < _CLEAR:
         return None
     text = (
-        f"The faintest kind of column stands only {weakest:.1f} error bars above the background, "
-        "so some are likely to be missed or invented. Do not count vacancies from this fit; record "
-        "more frames."
+        f"The faintest columns stand only {weakest:.1f} error bars above the background, so some "
+        "are likely to be missed or invented. Do not count vacancies from this fit; record more "
+        "frames."
     )
     level = DO_NOT_USE if np.median(clearness) < _HOPELESS else CHECK
     return Finding(text, level, place_of(atoms.positions[np.argmin(clearness)]))

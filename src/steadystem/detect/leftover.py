@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from steadystem.detect.order import in_order
 from steadystem.detect.threshold import NEARBY, needed_significance
 from steadystem.numerics.filters import blurred, highest, local_mean
 from steadystem.sample.density import Density
@@ -25,7 +26,8 @@ _RINGS = np.outer([3.0, 5.0], np.exp(2j * np.pi * np.arange(16) / 16)).view(floa
 def leftover(density: Density, picture: Picture, residual: np.ndarray, margin: float) -> Density:
     """The significant round peaks of a background and its residual as columns, clearest first.
 
-    Each is ``margin`` times as high as the median deviation of the background around it.
+    Each is ``margin`` times as high as the median detail of the background around it. One that
+    carries on a crystal needs half of that, and less significance.
     """
     grid, width = picture.grid, density.width
     rest = density.sign * (residual + density.background_at(grid.points()))
@@ -35,11 +37,21 @@ def leftover(density: Density, picture: Picture, residual: np.ndarray, margin: f
     distances, nearest = tree.query(places, 8, distance_upper_bound=NEARBY * width)
     new = distances[:, 0] > _CLEARANCE * width
     new &= heights > _RIPPLE * np.append(density.heights, 0)[nearest].max(1)
-    around = density.background_at(places[:, None] + width * _RINGS)
-    new &= heights > margin * np.median(np.abs(around.T - np.median(around, 1)), 0)
-    new &= z > needed_significance(z[new], picture.area / width**2)
+    texture = _sharp(density.background_at(grid.points()), picture.weights, width / grid.spacing)
+    least = margin * np.median(grid.at(np.abs(texture), places[:, None] + width * _RINGS), 1)
+    new &= heights > least / 2
+    clear = new & (heights > least)
+    clear &= z > needed_significance(z[clear], picture.area / width**2)
+    new[new] = in_order(np.vstack([places[new], density.positions]), width)[: new.sum()]
+    new |= clear
     widths = np.full(len(places), density.widths[np.argmin(density.heights)])
     return replace(density, positions=places, heights=heights, widths=widths).only(new)
+
+
+def _sharp(image: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
+    """The image's detail at the scale of a column, which keeps its height."""
+    near, far = (local_mean(image, weights, blur * width) for blur in _SHARP)
+    return (near - far) / (1 / (1 + _SHARP[0] ** 2) - 1 / (1 + _SHARP[1] ** 2))
 
 
 def _round_peaks(
@@ -49,8 +61,7 @@ def _round_peaks(
     detail = rest - local_mean(rest, weights, _SURROUNDINGS * width)
     matched = 2 * blurred(detail * np.sqrt(weights), width, 4)
     # A sharper filter is noisier, but parts the peaks from each other and from a step beside them.
-    near, far = (local_mean(rest, weights, blur * width) for blur in _SHARP)
-    sharp = (near - far) / (1 / (1 + _SHARP[0] ** 2) - 1 / (1 + _SHARP[1] ** 2))
+    sharp = _sharp(rest, weights, width)
     z = np.minimum(matched, _SHARP_ERROR * sharp * np.sqrt(weights)) * math.sqrt(math.pi) * width
     tops = sharp.astype(np.float32) == highest(sharp, 1)
     tops &= np.pad(weights[1:-1, 1:-1] > 0, 1) & (z > _FAINTEST)

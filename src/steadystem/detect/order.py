@@ -7,9 +7,19 @@ from steadystem.model.scan import pixel_grid
 from steadystem.numerics.filters import blurred
 
 _NEIGHBOURS, _ENOUGH = 8, 3  # that are looked at, and that must lie at repeated offsets
+_ON_RIM = 2  # that are enough if they are themselves in order
+_BESIDE = 1.35  # neighbour distances
 _CELL, _FARTHEST = 0.25, 16.0  # widths, of the offsets' histogram
 _PLAY = 1.2  # cells by which a repeated offset may vary
 _OVER_RING, _FEWEST = 2.5, 4.0  # times the mean at that distance, and pairs beyond that
+
+
+def beside(points: np.ndarray, crystal: np.ndarray) -> np.ndarray:
+    """Whether each point is about as close to a crystal's columns as they are to each other."""
+    if len(crystal) < 2:
+        return np.zeros(len(points), bool)
+    tree = KDTree(crystal)
+    return tree.query(points)[0] < _BESIDE * np.median(tree.query(crystal, [2])[0])
 
 
 def in_order(positions: np.ndarray, width: float) -> np.ndarray:
@@ -26,4 +36,6 @@ def in_order(positions: np.ndarray, width: float) -> np.ndarray:
     rings = np.rint(np.linalg.norm(pixel_grid((side, side)) - half, axis=-1)).astype(int).ravel()
     usual = (np.bincount(rings, pairs) / np.bincount(rings))[rings]
     repeated = pairs > _OVER_RING * usual + _FEWEST
-    return np.sum(repeated[flat] & near, axis=1) >= _ENOUGH
+    bonds = repeated[flat] & near
+    within = bonds.sum(1) >= _ENOUGH
+    return within | (np.sum(bonds & within[nearest], axis=1) >= _ON_RIM)

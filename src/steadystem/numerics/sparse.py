@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
@@ -14,7 +13,6 @@ from threadpoolctl import ThreadpoolController
 from steadystem.numerics.dissection import dissection_order
 
 _SMALL = 4000  # unknowns, for which SuperLU's own order will do
-_COPIED = 3e6  # entries of a matrix, up to which a copy of its factor costs little memory
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -69,52 +67,9 @@ class Factoriser:
                     return cholmod.cho_factor(sparse.csc_array(matrix)).solve
                 # Only the supernodal method notices an indefinite matrix.
                 self._analysis = self._analysis or cholmod.analyze(matrix, mode="supernodal")
-                factor = self._analysis.cholesky(matrix)
-            return _unlocked(factor) if matrix.nnz < _COPIED else factor.solve_A
+                return self._analysis.cholesky(matrix).solve_A
         except cholmod.CholmodNotPositiveDefiniteError:
             return None
-
-
-def _unlocked(factor: Any) -> Solve:
-    """CHOLMOD's solver stops all other threads, so many columns are solved for with a copy."""
-
-    @cache
-    def copied() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        lower = factor.L()
-        return lower.indptr.astype(np.uint32), lower.indices.astype(np.uint32), lower.data
-
-    def solve(right: np.ndarray) -> np.ndarray:
-        if right.ndim == 1 or right.shape[1] < 8:
-            return factor.solve_A(right)
-        values, solution = np.ascontiguousarray(right[factor.P()], float), np.empty(right.shape)
-        _substitute(*copied(), values)
-        solution[factor.P()] = values
-        return solution
-
-    return solve
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _substitute(starts: np.ndarray, rows: np.ndarray, lower: np.ndarray, x: np.ndarray) -> None:
-    """Replace x by (L Lᵀ)⁻¹ x. Each column of L starts with its diagonal."""
-    count = x.shape[1]
-    value = np.empty(count)
-    for j in range(len(x)):
-        for i in range(count):
-            x[j, i] = value[i] = x[j, i] / lower[starts[j]]
-        for at in range(starts[j] + np.uint32(1), starts[j + 1]):
-            row, entry = rows[at], lower[at]
-            for i in range(count):
-                x[row, i] -= entry * value[i]
-    for j in range(len(x) - 1, -1, -1):
-        for i in range(count):
-            value[i] = x[j, i]
-        for at in range(starts[j] + np.uint32(1), starts[j + 1]):
-            row, entry = rows[at], lower[at]
-            for i in range(count):
-                value[i] -= entry * x[row, i]
-        for i in range(count):
-            x[j, i] = value[i] / lower[starts[j]]
 
 
 def _superlu(matrix: Any, order: np.ndarray | None) -> Solve | None:

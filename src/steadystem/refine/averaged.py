@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from steadystem.detect.leftover import leftover
-from steadystem.detect.order import in_order
+from steadystem.detect.order import beside, in_order
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.resampling import LEAST_COUNT, accumulate, average, extent, within
@@ -22,14 +22,14 @@ from steadystem.sample.density import Density
 from steadystem.sample.fitting import Picture, PictureFit, fitted, relearnt, widened, without
 from steadystem.sample.parameters import Freedom, Parameters, held
 
-# Standard deviations of its height that a column needs: anywhere, amid detail, and at the most.
-_FADED, _AMID_DETAIL, _BEYOND_DOUBT = 2.0, 3.0, 9.0
+# Standard deviations of its height that a column needs: in a crystal, beside one, alone, at most.
+_IN_CRYSTAL, _ON_RIM, _ALONE, _BEYOND_DOUBT = 2.0, 3.5, 4.5, 9.0
 _ABOVE_TEXTURE = 3.0  # median deviations of the background, for a peak of it to be a candidate
-_AMONG, _FEW, _ABOVE_REJECTED = 15.0, 4, 2.0  # widths, peaks and a factor: see `_judged`
+_AMONG, _FEW, _ABOVE_LESSER = 15.0, 4, 2.0  # widths, peaks and a factor: see `_Fitter._real`
 _APART = 2.2  # widths from a column, beyond which a candidate is another one
 # For each round of learning the background, the share of the full significance that a column needs
 # to stay. The first rounds still take the misfit of the start for texture.
-_QUICKLY, _GRADUALLY, _KEEPING_ALL = (0.7, 1.0), (0.3, 0.6, 1.0, 1.0, 1.0), (0.0, 0.0, 0.0)
+_GRADUALLY, _KEEPING_ALL = (0.5, 1.0, 1.0, 1.0), (0.0, 0.0)
 
 # The standard deviations of the log widths and of the shape about their start.
 _Spreads = tuple[float, float]
@@ -96,8 +96,7 @@ def outlined(estimate: Estimate, mean: Average, settings: Settings) -> Estimate:
     fitter = _Fitter(estimate, mean, settings)
     density = fitter.start(estimate.density)
     if not background.is_smooth(density):
-        fit = fitter.settled(fitter(density, _HELD), _HELD, _QUICKLY)
-        density = relearnt(fit, fitter.picture)
+        density = relearnt(fitter.pruned(fitter(density, _HELD), 1.0), fitter.picture)
     fit = fitter(density, _FREE)
     return fitter.in_estimate(fit, estimate)
 
@@ -130,6 +129,7 @@ class _Fitter:
         self.picture, self._learnt = _picture(estimate, mean), estimate.spreads
         # One frame shows its noise only in a residual: the start's, and then the first fit's.
         self._unweighed = self.picture if mean.noise is None else None
+        self._rejected = np.zeros((0, 3))
 
     def __call__(self, density: Density, spreads: _Spreads) -> PictureFit:
         groups = width_groups(density, within(self._view, density.positions), self._settings)
@@ -156,21 +156,39 @@ class _Fitter:
     def settled(self, fit: PictureFit, spreads: _Spreads, bars: tuple[float, ...]) -> PictureFit:
         """Learn the background and fit again in turn, dropping the columns that fall to it."""
         learns = self._settings.has_rich_sample and self._settings.background != "constant"
-        rejected = np.zeros((0, 3))
         for bar in bars if learns else ():
             density = relearnt(fit, self.picture)
-            stale = not (background.is_smooth(density) and background.is_smooth(fit.density))
-            if stale or len(fit.density.heights) < fit.information.parameters.count:
+            smooth = background.is_smooth(density) and background.is_smooth(fit.density)
+            if not smooth or len(density.heights) < fit.information.parameters.count:
                 fit = self(density, spreads)
-            else:
-                bar = bars[-1]
-            real = np.ones(len(fit.density.heights), bool)
-            if bar:
-                real, rejected = _judged(fit, bar, rejected, ~self._is_outer(fit.density))
-            if (real.all() and (not stale or bar == 1)) or not real.any():
+            if bar and self._real(fit, 1.0).all():
                 break
-            fit = without(fit, ~real, self.picture)
+            fit = self.pruned(fit, bar)
         return fit
+
+    def pruned(self, fit: PictureFit, bar: float) -> PictureFit:
+        """The fit without the columns that lack this share of the significance they need."""
+        if not bar or (real := self._real(fit, bar)).all() or not real.any():
+            return fit
+        self._rejected = np.vstack([self._rejected, _scored(fit)[~real]])
+        return without(fit, ~real, self.picture)
+
+    def _real(self, fit: PictureFit, bar: float) -> np.ndarray:
+        """Which columns stay.
+
+        Texture has the odd peak that is significant by itself, but never without many lesser ones.
+        So a column that is no part of a crystal must be far clearer than a few such peaks nearby.
+        """
+        density, width, scored = fit.density, fit.density.width, _scored(fit)
+        z, ordered, outer = scored[:, 2], in_order(scored[:, :2], width), self._is_outer(density)
+        on_rim = beside(density.positions, density.positions[ordered])
+        needed = bar * np.select([ordered, on_rim], [_IN_CRYSTAL, _ON_RIM], _ALONE)
+        lesser = np.vstack([self._rejected, scored[~outer & (z < _BEYOND_DOUBT)]])
+        lesser = lesser[~beside(lesser[:, :2], density.positions[ordered])]
+        tree = KDTree(lesser[:, :2])
+        nearest = tree.query(density.positions, 3 * _FEW, distance_upper_bound=_AMONG * width)[1]
+        level = np.sort(np.append(lesser[:, 2], 0)[nearest], axis=1)[:, -_FEW] * ~ordered
+        return outer | (z > np.clip(_ABOVE_LESSER * level, needed, bar * _BEYOND_DOUBT))
 
     def in_estimate(self, fit: PictureFit, estimate: Estimate) -> Estimate:
         density = widened(fit.density, -self.picture.blur)
@@ -190,22 +208,6 @@ def _picture(estimate: Estimate, mean: Average) -> Picture:
     return picture.weighed_by(noise)
 
 
-def _judged(
-    fit: PictureFit, bar: float, rejected: np.ndarray, inner: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which columns stay, and the (y, x, significance) of all that have been ``rejected``.
-
-    Texture has the odd peak that is significant by itself, but never without many lesser ones. So
-    a column that is no part of a crystal must be far clearer than a few such peaks around it.
-    """
-    density, width = fit.density, fit.density.width
-    z, ordered = density.heights / fit.height_errors, in_order(density.positions, width)
-    scored = np.column_stack([density.positions, z])
-    amid_detail = background.has_detail(density, density.positions) & ~ordered
-    needed = bar * np.where(amid_detail, _AMID_DETAIL, _FADED)
-    lesser = np.vstack([rejected, scored[inner & ~ordered & (z < _BEYOND_DOUBT)]])
-    tree = KDTree(lesser[:, :2])
-    nearest = tree.query(density.positions, 3 * _FEW, distance_upper_bound=_AMONG * width)[1]
-    level = np.sort(np.append(lesser[:, 2], 0)[nearest], axis=1)[:, -_FEW] * ~ordered
-    real = ~inner | (z > np.clip(_ABOVE_REJECTED * level, needed, bar * _BEYOND_DOUBT))
-    return real, np.vstack([rejected, scored[~real]])
+def _scored(fit: PictureFit) -> np.ndarray:
+    """(N, 3) each column's y, x and significance."""
+    return np.column_stack([fit.density.positions, fit.density.heights / fit.height_errors])

@@ -39,7 +39,6 @@ class Stage:
     tolerance: float  # see `stopping`
     most_steps: int
     first_only: bool = False
-    learns_spreads: bool = True  # see `relevance`
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +118,9 @@ class Setup:
         return learnt
 
     def learnt_groups(self, parameters: Parameters) -> set[str]:
-        """Which of `Parameters.optional` have their spread learnt."""
+        """Which of `Parameters.optional` have their spread learnt. That is done once."""
         fixed = {STRETCH, *self._single_frame_spreads(parameters.freedom.warp)}
-        return set(parameters.optional) - fixed if self.stage.learns_spreads else set()
+        return set(parameters.optional) - fixed if not self.start.spreads else set()
 
     @property
     def _paper(self) -> bool:

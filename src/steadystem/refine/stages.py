@@ -24,8 +24,8 @@ from steadystem.refine.solve.trust_region import Outcome, minimise
 ONE_IMAGE = Stage("Fitting atoms to the first frame", "fixed", 1.0, 5, first_only=True)
 ALL_IMAGES = Stage("Fitting atoms to all frames", "fixed", 3.0, 5)
 LINES = Stage("Following each scan line", "lines", 4.0, 12)
-PIXELS = Stage("Following each pixel", "pixels", 0.05, 10**6)
-AFTER_EDITS = replace(PIXELS, tolerance=0.2, learns_spreads=False)  # the slow parts have settled
+PIXELS = Stage("Following each pixel", "pixels", 0.1, 10**6)
+AFTER_EDITS = replace(PIXELS, tolerance=0.2)  # the slow parts have settled
 
 
 class Ending(NamedTuple):

@@ -35,7 +35,7 @@ class Picture:
         cls, image: np.ndarray, weights: np.ndarray, corner: tuple[int, int], width: float
     ) -> "Picture":
         """From pixels that begin at ``corner``. Cells that are not wholly seen are left out."""
-        factor = max(int(width + 0.25), 1)
+        factor = max(int(width + 0.45), 1)
         values, summed = binned(image, weights, factor)
         summed *= binned(image, (weights > 0).astype(float), factor)[1] == factor**2
         y, x = (np.add(corner, (factor - 1) / 2)).tolist()

@@ -9,7 +9,6 @@ from steadystem.refine.objective.prior import LEAST, RATE
 from steadystem.refine.posterior.mean_frames import data_rows
 from steadystem.refine.solve.system import System
 from steadystem.sample.information import Information
-from steadystem.sample.parameters import RELEASED, STRETCH
 
 _BATCH = 32  # draws that are solved for together
 _UNPLACED = 5.0  # times the median error: a column so faint must not drag the common translation
@@ -33,13 +32,11 @@ class Uncertainty:
 
 
 def final_information(system: System) -> Information:
-    """The posterior for the error bars. They hold the stretch of random drift, not of steady."""
+    """The posterior for the error bars. They leave out a steady drift that no scan can see."""
     strengths = system.state.strengths.copy()
     if system.problem.motion.slow_axis is not None:
         strengths[RATE] = LEAST[RATE]
-    parameters = system.problem.parameters
-    penalty = parameters.penalty(system.state.spreads | {STRETCH: RELEASED})
-    return Information(parameters, data_rows(system, strengths), penalty)
+    return Information(system.problem.parameters, data_rows(system, strengths), system.penalty)
 
 
 def uncertainty(
