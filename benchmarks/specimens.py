@@ -146,7 +146,7 @@ _HARDSHIPS: dict[str, dict[str, Any]] = {
     "different places": {},
     "unresolved": {"spacing": 11, "width": 3.0, "second_kind": 0.7},
     "angles not given": {"angles": (0, 90)},
-    "fast drift": {"drift": (12, 8)},
+    "fast drift": {"drift": (12, 8), "angles": (0, 90)},
     "strong flyback": {"flyback": 10},
     "bad probe": {"coma": 2.0, "threefold": 2.5, "oval": 1.6},
     "saturated": {},

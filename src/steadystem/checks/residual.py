@@ -20,6 +20,7 @@ _STRUCTURE = 0.07  # of a column's height: the most that the model may miss with
 _FRAME_MISFIT = 2.5  # mean squared residual
 _REACH, _MOST_COLUMNS = 9, 1000  # widths around each column that are looked at, for this many
 _OWN = 2.5  # widths within which what is left belongs to the column itself
+_AROUND = np.array([(0, 2), (2, 0), (2, 2), (2, -2)])  # widths
 _SIGNIFICANT, _A_KIND = 5.0, 0.04  # standard errors, and share of a column's height
 
 
@@ -80,7 +81,7 @@ def missed_kind(result: Result, around: Surroundings) -> Finding | None:
         error = values.std(0).filled(0) / np.sqrt(np.maximum(counts, 1))
         peaks = (mean.astype(np.float32) == highest(mean, 1)) & (mean > _SIGNIFICANT * error)
         peaks &= (np.linalg.norm(around.offsets, axis=-1) > _OWN) & (counts > own.sum() / 2)
-        if own.sum() > 2 * _SIGNIFICANT and (heights := mean * peaks).max() > best:
+        if own.sum() > 2 * _SIGNIFICANT and (heights := _above_ridges(mean) * peaks).max() > best:
             best, offset = heights.max(), around.offsets.reshape(-1, 2)[heights.argmax()]
             places = result.atoms.positions[around.rows[own]]
             middle = np.abs(places - places.mean(0)).sum(1).argmin()
@@ -93,6 +94,13 @@ def missed_kind(result: Result, around: Surroundings) -> Finding | None:
         "more frames."
     )
     return Finding(text, place=place)
+
+
+def _above_ridges(image: np.ndarray) -> np.ndarray:
+    """Each cell over the highest pair that lies opposite around it. An interface has no height."""
+    padded = np.pad(image, 2, mode="edge")
+    pairs = [np.roll(padded, step, (0, 1)) + np.roll(padded, -step, (0, 1)) for step in _AROUND]
+    return image - np.max(pairs, 0)[2:-2, 2:-2] / 2
 
 
 def structure(result: Result, frame_misfit: np.ndarray) -> Finding | None:

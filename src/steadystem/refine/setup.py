@@ -26,7 +26,7 @@ from steadystem.sample.warp import Warp
 _DIFFUSION, _LINE_PAUSE, _HOLD, _RIDGE = 0.1, 1000.0, 0.05, np.array([10.0, 0.1])
 _CELLS_PER_WIDTH = 1.6  # of the template, whose spline then misses a column by about 0.1 %
 _ROOM = 2.0  # widths by which a frame may move beyond where it started
-_FREE_WARP = 0.3  # a slope of the warp that no scan's distortion reaches
+_FREE_WARP = 0.2  # a slope of the warp that no scan's distortion reaches
 _UNSEEN_SHIFT = 0.01  # px along the line, which row sums hardly notice
 
 

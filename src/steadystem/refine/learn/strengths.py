@@ -4,6 +4,7 @@ The strengths go towards the maximum of the marginal likelihood by MacKay's rule
 is the sum of its squared terms over the number of them that the data determine. Motion that the
 sample could mimic does not count as determined (as in restricted likelihood). Where all scans run
 one way, only the differences between the frames count, which no misfit of the sample can reach.
+In a single frame, the differences between neighbouring lines stand in for them.
 """
 
 from dataclasses import replace
@@ -13,6 +14,7 @@ from numba import njit
 
 from steadystem.refine.layout import banded
 from steadystem.refine.objective.prior import (
+    JITTER,
     KINDS,
     LEAST,
     TEARING,
@@ -55,6 +57,7 @@ class Strengths:
             return (prior.by_kind(squares * system.precisions * system.state.term_weights[k]),)
 
         self._mimicked = problem.workers.total(job, problem.count)[0]
+        self._mimicked[JITTER] *= problem.count > 1
 
     def learn(self, system: System, state: State) -> tuple[State, float]:
         """The state with these three renewed, and the largest relative change of a strength."""
@@ -75,6 +78,9 @@ class Strengths:
         def job(k: int) -> tuple[np.ndarray, np.ndarray]:
             variances = _variances(system.frames[k].factor, prior, covariance[k])
             values = terms(k) - shared
+            if problem.count == 1:
+                jitter = values[prior.spans[JITTER]]
+                jitter[:] = (jitter - np.roll(jitter, 1, 0)) / np.sqrt(2)
             precisions = system.precisions * before.term_weights[k]
             weights[k] = term_weights(prior, system.precisions, state.nodes[k], variances)
             return prior.by_kind(precisions * values**2), prior.by_kind(1 - precisions * variances)
