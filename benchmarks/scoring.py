@@ -69,14 +69,15 @@ class Score:
 
         It is wrong if over 5 % of the columns (and more than one) are missed or false; or if on
         an axis its errors are over 0.1 px and twice their bars; or if, with only a shift taken
-        out, they are over 0.5 px and three times their bars. Large errors with bars to match
-        mislead nobody.
+        out, they are over 0.5 px and three times their bars, and the lattice is stretched or
+        sheared by over 2 %. Large errors with bars to match mislead nobody.
         """
         if len(self.found) < _FEWEST or (self.wrong_share > 0.05 and self.missed + self.false > 1):
             return "columns"
+        stretched = np.abs(self.linear - np.eye(2)).max() > 0.02
         for name, errors, pixels, bars in (
             ("positions", self.errors, 0.1, 2),
-            ("lattice", self.shifted_errors, 0.5, 3),
+            ("lattice", self.shifted_errors * stretched, 0.5, 3),
         ):
             if np.any((rms(errors) > pixels) & ~(rms(errors / self.bars) <= bars)):
                 return name

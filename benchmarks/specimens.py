@@ -153,6 +153,9 @@ _HARDSHIPS: dict[str, dict[str, Any]] = {
 }
 
 
+_ALWAYS_WRONG = ("different places", "saturated")  # no one sample, and no true heights
+
+
 def hardship(number: int) -> str:
     """What is amiss with this varied series, if anything."""
     return list(_HARDSHIPS)[number // 3 % len(_HARDSHIPS)] if number % 3 == 2 else ""
@@ -303,15 +306,15 @@ def verdicts(args: Namespace) -> Rows:
         frames, truth, options = trial(name)
         result, seconds = timed_fit(frames, options)
         verdict, fault, figures = "refused", "no result", ""
+        amiss = hardship(int(name.removeprefix("varied-"))) or "ordinary"
         if result:
             found = score(result, truth, _SMALL_MARGIN)
-            verdict, fault = result.verdict, found.fault()
+            verdict, fault = result.verdict, found.fault() or amiss * (amiss in _ALWAYS_WRONG)
             figures = (
                 f"{found.missed} missed and {found.false} false of {found.columns}, "
                 f"{found.error.max():.2f} px, {found.error_over_bar.max():.1f} bars, "
             )
         counts[not fault, verdict] += 1
-        amiss = hardship(int(name.removeprefix("varied-"))) or "ordinary"
         judged = f"wrong ({fault})" if fault else "right"
         line = f"{name} ({amiss}): {judged}, called {verdict}; {figures}{seconds:.1f} s"
         print(line, file=sys.stderr)

@@ -52,6 +52,12 @@ def test_what_the_fit_cannot_do_is_named(options, words):
     assert any(words in f.text and f.level != "note" for f in result.findings), result.warnings
 
 
+def test_fast_steady_drift_is_a_fault():
+    frames = scanned("support", shape=200, drift=(4, 0)).series.frames
+    result = fit(np.array([frame[4 * k :][:180] for k, frame in enumerate(frames)]))
+    assert [f.level for f in result.findings if "one direction" in f.text] == ["check"]
+
+
 def test_frames_of_different_places_are_not_fine():
     frames = [scanned(seed=seed, off_site=0.6).series.frames[0] for seed in range(4)]
     assert fit(np.array(frames)).verdict != "fine"

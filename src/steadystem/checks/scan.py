@@ -13,7 +13,7 @@ _HARMLESS, _RUINOUS = 0.4, 2.0  # widths of shared motion
 _LINE_START = 0.15  # share of a line within which the beam may still be settling
 _SIGNIFICANT, _STRETCHED = 4.0, 0.06  # standard errors, and the columns' change of shape there
 _FEWEST = 4  # columns, for a standard error
-_FAST_DRIFT, _NOTICEABLE = 0.006, 5e-4  # strains
+_LARGE, _NOTICEABLE = 0.01, 5e-4  # strains
 _FAR = 1.3  # px in a frame's time
 
 
@@ -78,14 +78,14 @@ def steady_drift(result: Result) -> Finding | None:
         "the lattice along the slow axis, and the error bars do not include it."
     )
     if len(motion.used) > 1:
-        shifts = motion.knots[motion.used].mean(1)
+        lines, shifts = motion.shape[1 - motion.fast_axis], motion.knots[motion.used].mean(1)
         steps = np.diff(shifts, axis=0) / np.diff(motion.used)[:, None]
-        speed, chance = np.hypot(*steps.mean(0)), np.sqrt(steps.var(0).mean() / len(steps))
-        strain = speed / motion.shape[1 - motion.fast_axis]
-        if strain > _NOTICEABLE:
-            text += f" The drift between frames suggests up to {strain:.1%}."
-        if strain > _FAST_DRIFT and speed > max(_FAR, _SIGNIFICANT * chance):
-            level = CHECK
+        speed, scatter = np.hypot(*steps.mean(0)), np.sqrt(steps.var(0).mean() / len(steps))
+        steady = speed / lines * (speed > max(_FAR, _SIGNIFICANT * scatter))
+        chance = result.estimate.strengths.shared_stretch(lines, len(motion.used))
+        if (strain := max(speed / lines, 2 * chance)) > _NOTICEABLE:
+            text += f" The drift that the frames show suggests up to {strain:.1%}."
+        level = CHECK if max(steady, chance) > _LARGE else NOTE
     elif result.settings.method != "paper":
         text += " With one frame, nor can any slow drift be told from strain, so none was removed."
     return Finding(text + " For absolute angles and spacings, alternate 0° and 90° scans.", level)

@@ -142,3 +142,9 @@ class MotionStrengths:
     drift: tuple[float, float]
     jitter: tuple[float, float]
     rate: tuple[float, float]
+
+    def shared_stretch(self, lines: int, frames: int) -> float:
+        """The standard deviation of the stretch or shear that so many frames share by chance."""
+        return float(
+            np.sqrt(np.mean(np.square(self.drift) / lines + np.square(self.rate)) / frames)
+        )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from steadystem.checks.findings import check
+from steadystem.detect.order import in_order
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import DO_NOT_USE, Finding
 from steadystem.model.resampling import accumulate, average, within
@@ -23,7 +24,7 @@ from steadystem.refine.solve.trust_region import Outcome
 from steadystem.refine.stages import Ending, Fit
 from steadystem.refine.start import kinds_of
 
-_FADED = 3.0  # standard deviations of a height
+_FADED, _STRAY = 3.0, 4.5  # standard deviations of a height: anywhere, and outside a crystal
 _RAN_AWAY = 1.5  # column widths
 
 
@@ -99,9 +100,11 @@ def _strayed(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 
 def _pruned(result: Result) -> Result:
-    """Make helpers of the atoms that faded or left the first frame."""
+    """Make helpers of the atoms that faded, left the first frame, or are faint strays."""
     atoms, estimate = result.atoms, result.estimate
-    kept = (atoms.status != "faded") & within(np.ones_like(estimate.view), atoms.positions)
+    z, ordered = atoms.heights / atoms.height_errors, in_order(atoms.positions, result.atom_width)
+    kept = (atoms.status != "faded") & (ordered | (z > min(_STRAY, np.median(z) / 2)))
+    kept &= within(np.ones_like(estimate.view), atoms.positions)
     if kept.all() or not kept.any():
         return result
     helper = estimate.helper.copy()

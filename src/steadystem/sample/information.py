@@ -19,7 +19,7 @@ from steadystem.sample.parameters import Parameters, Penalty
 
 _SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1
 _BOOSTS = (1e-13, 1e-10, 1e-7, 1e-4)  # of the diagonal, where rounding spoils a nearly free move
-_ACCURACY = 0.25  # of a step, in the norm of the Hessian; the next step does the rest
+_ACCURACY = 0.4  # of a step, in the norm of the Hessian; the next step does the rest
 _MOST_ITERATIONS = 12
 
 Product = Callable[[np.ndarray], tuple[np.ndarray, Any]]

@@ -9,7 +9,7 @@ from steadystem.refine.learn import relevance
 from steadystem.refine.learn.strengths import Strengths, covariances, term_weights
 from steadystem.refine.objective import energy
 from steadystem.refine.objective.kernels import template
-from steadystem.refine.objective.prior import DRIFT, RATE
+from steadystem.refine.objective.prior import named_strengths
 from steadystem.refine.objective.problem import Problem, State
 from steadystem.refine.posterior.mean_frames import data_rows
 from steadystem.refine.solve.system import System
@@ -97,8 +97,8 @@ def _random_stretch(problem: Problem, state: State) -> float:
     """The standard deviation of the stretch or shear that all frames share by chance."""
     if problem.motion.slow_axis is None:
         return 0.0
-    lines, squares = len(problem.samples.knots.drift_nodes), state.strengths**2
-    return math.sqrt(np.mean(squares[DRIFT] / lines + squares[RATE]) / problem.count)
+    strengths = named_strengths(state.strengths, problem.motion.fast_axis)
+    return strengths.shared_stretch(len(problem.samples.knots.drift_nodes), problem.count)
 
 
 def _weighed(system: System, state: State) -> State:
