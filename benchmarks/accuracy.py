@@ -312,8 +312,18 @@ def _row_sum_trial(seed: int) -> Trial:
 
 
 CASES = [
-    detection, precision, peer, heights, errorbars, pair, features, scaling, noise, snake, models,
-]  # fmt: skip
+    detection,
+    precision,
+    peer,
+    heights,
+    errorbars,
+    pair,
+    features,
+    scaling,
+    noise,
+    snake,
+    models,
+]
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, CASES)

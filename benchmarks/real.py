@@ -142,13 +142,18 @@ if __name__ == "__main__":
     beside = Path(__file__).resolve().parents[2] / "shared" / "data"
     parser = parser_for(__doc__, CASES)
     parser.add_argument(
-        "--data", type=Path, default=os.environ.get("STEADYSTEM_TEST_DATA", beside),
+        "--data",
+        type=Path,
+        default=os.environ.get("STEADYSTEM_TEST_DATA", beside),
         help="The folder that holds series/ and frames/. Default: $STEADYSTEM_TEST_DATA.",
-    )  # fmt: skip
+    )
     parser.add_argument(
-        "-o", "--output", type=Path, default=Path(tempfile.gettempdir(), "steadystem-real"),
+        "-o",
+        "--output",
+        type=Path,
+        default=Path(tempfile.gettempdir(), "steadystem-real"),
         help="Where the pictures go. Keep them out of the repository.",
-    )  # fmt: skip
+    )
     if not parser.parse_args().data.is_dir():
         parser.error("the real files were not found; name their folder with --data")
     sys.exit(run(parser, CASES))

@@ -39,9 +39,9 @@ def test_both_reach_the_same_minimum(backend, options):
         fit = true_fit(
             simulation, Settings(solver=solver, max_iterations=300, **options), shake=0.3
         )
-        ending = finish(fit.run(replace(PIXELS, tolerance=5e-4, learns_spreads=False)))
-        assert ending.outcome.converged
-        found.append((fit.estimate().centred(), ending.system.value))
+        outcome = finish(fit.run(replace(PIXELS, tolerance=5e-4)))
+        assert outcome.converged
+        found.append((fit.estimate().centred(), fit.system.value))
     (ours, our_energy), (theirs, their_energy) = found
     inside = ~ours.helper
     assert np.abs(ours.density.positions - theirs.density.positions)[inside].max() < 5e-3

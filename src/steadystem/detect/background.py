@@ -23,9 +23,11 @@ class Background:
         self._weights = weights
         down, across = (_hats(weights.max(axis), spacing) for axis in (1, 0))
         self._hats = (
-            down.indices[::2].copy(), down.data[1::2].copy(),
-            across.indices[::2].copy(), across.data[1::2].copy(),
-        )  # fmt: skip
+            down.indices[::2].copy(),
+            down.data[1::2].copy(),
+            across.indices[::2].copy(),
+            across.data[1::2].copy(),
+        )
         self._factor = splu(
             _normal_matrix(down.toarray(), across.toarray(), weights, spacing),
             permc_spec="MMD_AT_PLUS_A",

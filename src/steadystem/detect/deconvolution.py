@@ -42,9 +42,14 @@ class Deconvolution:
     """
 
     def __init__(
-        self, image: np.ndarray, weights: np.ndarray, width: float, sparsity: float,
-        background: Background | None = None, stop: Event | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        image: np.ndarray,
+        weights: np.ndarray,
+        width: float,
+        sparsity: float,
+        background: Background | None = None,
+        stop: Event | None = None,
+    ) -> None:
         self._weights, self._background, self._stop = weights, background, stop
         self._kernel = _bump(image, width)
         area = math.pi * width**2

@@ -91,9 +91,14 @@ class Model:
         self._reshape()
         for _ in range(_SWEEPS):
             seen = polish.sweep(
-                self.residual(columns), grid.weights, columns, self.oval, self.width, self.noise,
+                self.residual(columns),
+                grid.weights,
+                columns,
+                self.oval,
+                self.width,
+                self.noise,
                 self._tallest,
-            )  # fmt: skip
+            )
             # Of a column outside the image only a flank is seen, which any height can match.
             whole = seen > 0.3 * math.pi * self.width**2
             self._tallest = 1.1 * columns[whole, 2].max() if whole.any() else 2.0

@@ -50,9 +50,14 @@ def correlations(
 
 @_kernel
 def sweep(
-    residual: np.ndarray, weights: np.ndarray, columns: np.ndarray, oval: np.ndarray,
-    width: float, noise: float, tallest: float,
-) -> np.ndarray:  # fmt: skip
+    residual: np.ndarray,
+    weights: np.ndarray,
+    columns: np.ndarray,
+    oval: np.ndarray,
+    width: float,
+    noise: float,
+    tallest: float,
+) -> np.ndarray:
     """Take one Gauss-Newton step for each column in turn, updating it and the residual in place.
 
     Widths are drawn towards ``width``, the more firmly the less of a column is seen above the

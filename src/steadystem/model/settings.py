@@ -26,113 +26,189 @@ class Settings:
     """How to fit a series. ``None`` means: estimate it from the data."""
 
     invert: bool = _setting(
-        False, "Dark atoms", "Atoms are darker than their surroundings, as in bright field.",
-        "series", basic=True,
-    )  # fmt: skip
+        False,
+        "Dark atoms",
+        "Atoms are darker than their surroundings, as in bright field.",
+        "series",
+        basic=True,
+    )
     angles: tuple[float, ...] | None = _setting(
-        None, "Scan angles",
+        None,
+        "Scan angles",
         "Scan rotation of each frame, repeated if the list is short: 0,90 for alternating scans. "
         "90 means that the frame is upright after a quarter turn anticlockwise.",
-        "series", unit="°", sequence=True, limits=(-3600, 3600), basic=True,
-    )  # fmt: skip
+        "series",
+        unit="°",
+        sequence=True,
+        limits=(-3600, 3600),
+        basic=True,
+    )
     leave_out: tuple[int, ...] = _setting(
-        (), "Frames left out", "Frames to ignore, counted from 0.",
-        "series", sequence=True, integer=True, limits=(0, 10**6), basic=True,
-    )  # fmt: skip
+        (),
+        "Frames left out",
+        "Frames to ignore, counted from 0.",
+        "series",
+        sequence=True,
+        integer=True,
+        limits=(0, 10**6),
+        basic=True,
+    )
     roi: tuple[int, ...] | None = _setting(
-        None, "Region of interest",
+        None,
+        "Region of interest",
         "Fit only this rectangle of the first frame: top, left, bottom, right.",
-        "series", unit="px", sequence=True, integer=True, limits=(0, 10**6), basic=True,
-    )  # fmt: skip
+        "series",
+        unit="px",
+        sequence=True,
+        integer=True,
+        limits=(0, 10**6),
+        basic=True,
+    )
     fast_axis: str = _setting(
-        "auto", "Fast scan axis",
+        "auto",
+        "Fast scan axis",
         "The direction of the scan lines in the image: x is along the rows. "
         "auto reads it from the streaks in the noise.",
-        "series", choices=("auto", "x", "y"),
-    )  # fmt: skip
+        "series",
+        choices=("auto", "x", "y"),
+    )
     scan: str = _setting(
-        "raster", "Scan order",
+        "raster",
+        "Scan order",
         "raster starts every line on the left; snake runs every second line backwards.",
-        "series", choices=("raster", "snake"),
-    )  # fmt: skip
+        "series",
+        choices=("raster", "snake"),
+    )
     atom_width: float | None = _setting(
-        None, "Atom width",
+        None,
+        "Atom width",
         "Gaussian σ of a column (its full width at half maximum / 2.355), as the start of the fit.",
-        "detect", unit="px", limits=(0.5, 100), basic=True,
-    )  # fmt: skip
+        "detect",
+        unit="px",
+        limits=(0.5, 100),
+        basic=True,
+    )
     background_level: float | None = _setting(
-        None, "Background level", "The intensity between the atoms, for finding them.",
-        "detect", unit="intensity",
-    )  # fmt: skip
+        None,
+        "Background level",
+        "The intensity between the atoms, for finding them.",
+        "detect",
+        unit="intensity",
+    )
     sparsity: float | None = _setting(
-        None, "Sparsity",
+        None,
+        "Sparsity",
         "Peaks lower than this are taken for noise while finding atoms. Raise it if noise is "
         "marked as atoms, lower it if faint columns are not offered at all.",
-        "detect", unit="intensity", limits=(0, math.inf),
-    )  # fmt: skip
+        "detect",
+        unit="intensity",
+        limits=(0, math.inf),
+    )
     threshold: float | None = _setting(
-        None, "Height threshold", "Peaks lower than this above the background are not atoms.",
-        "detect", unit="intensity", limits=(0, math.inf),
-    )  # fmt: skip
+        None,
+        "Height threshold",
+        "Peaks lower than this above the background are not atoms.",
+        "detect",
+        unit="intensity",
+        limits=(0, math.inf),
+    )
     method: str = _setting(
-        "default", "Estimate",
+        "default",
+        "Estimate",
         "default averages over the uncertain motion, which keeps heights true. paper is the plain "
         "joint minimum of Berkels and Wirth, with their weights.",
-        "refine", choices=("default", "paper"),
-    )  # fmt: skip
+        "refine",
+        choices=("default", "paper"),
+    )
     widths: str = _setting(
-        "kind", "Column widths",
+        "kind",
+        "Column widths",
         "One width for all columns (shared), for each kind of column, or for each atom.",
-        "refine", choices=("shared", "kind", "atom"),
-    )  # fmt: skip
+        "refine",
+        choices=("shared", "kind", "atom"),
+    )
     background: str = _setting(
-        "smooth", "Background",
+        "smooth",
+        "Background",
         "smooth follows supports, contamination and vacuum; constant is one level everywhere.",
-        "refine", choices=("smooth", "constant"),
-    )  # fmt: skip
+        "refine",
+        choices=("smooth", "constant"),
+    )
     noise: str = _setting(
-        "poisson", "Noise model",
+        "poisson",
+        "Noise model",
         "poisson: counting noise. gaussian: the same noise in every pixel. poisson-gaussian: "
         "counting plus read noise, slower, and better at a few electrons per pixel.",
-        "refine", choices=("poisson", "gaussian", "poisson-gaussian"),
-    )  # fmt: skip
+        "refine",
+        choices=("poisson", "gaussian", "poisson-gaussian"),
+    )
     gain: float | None = _setting(
-        None, "Detector gain", "The signal of one electron.",
-        "refine", unit="intensity", limits=(1e-300, math.inf),
-    )  # fmt: skip
+        None,
+        "Detector gain",
+        "The signal of one electron.",
+        "refine",
+        unit="intensity",
+        limits=(1e-300, math.inf),
+    )
     offset: float | None = _setting(
         None, "Detector offset", "The signal with no electrons.", "refine", unit="intensity"
     )
     read_noise: float | None = _setting(
-        None, "Read noise", "Standard deviation of the signal with no electrons.",
-        "refine", unit="intensity", limits=(0, math.inf),
-    )  # fmt: skip
+        None,
+        "Read noise",
+        "Standard deviation of the signal with no electrons.",
+        "refine",
+        unit="intensity",
+        limits=(0, math.inf),
+    )
     line_walk: float | None = _setting(
-        None, "Walk along a line", "Typical step of the sample from one pixel to the next.",
-        "refine", unit="px", limits=(0, 10),
-    )  # fmt: skip
+        None,
+        "Walk along a line",
+        "Typical step of the sample from one pixel to the next.",
+        "refine",
+        unit="px",
+        limits=(0, 10),
+    )
     line_drift: float | None = _setting(
-        None, "Drift between lines", "Typical lasting step of the sample from line to line.",
-        "refine", unit="px", limits=(0, 100),
-    )  # fmt: skip
+        None,
+        "Drift between lines",
+        "Typical lasting step of the sample from line to line.",
+        "refine",
+        unit="px",
+        limits=(0, 100),
+    )
     line_jitter: float | None = _setting(
-        None, "Line jitter", "Typical offset of a single line, gone again in the next.",
-        "refine", unit="px", limits=(0, 100),
-    )  # fmt: skip
+        None,
+        "Line jitter",
+        "Typical offset of a single line, gone again in the next.",
+        "refine",
+        unit="px",
+        limits=(0, 100),
+    )
     knot_spacing: int | None = _setting(
-        None, "Motion resolution",
+        None,
+        "Motion resolution",
         "Distance along a line between the points where the motion is free. 1 frees every pixel.",
-        "refine", unit="px", integer=True, limits=(1, 10**5),
-    )  # fmt: skip
+        "refine",
+        unit="px",
+        integer=True,
+        limits=(1, 10**5),
+    )
     solver: str = _setting(
-        "structured", "Solver",
+        "structured",
+        "Solver",
         "structured is fast; cholesky is the paper's, much slower, and finds the same answer.",
-        "refine", choices=("structured", "cholesky"),
-    )  # fmt: skip
+        "refine",
+        choices=("structured", "cholesky"),
+    )
     max_iterations: int = _setting(
-        100, "Most steps", "A stage of the fit gives up after this many steps.",
-        "refine", integer=True, limits=(1, 10**5),
-    )  # fmt: skip
+        100,
+        "Most steps",
+        "A stage of the fit gives up after this many steps.",
+        "refine",
+        integer=True,
+        limits=(1, 10**5),
+    )
     tracks: bool = _setting(
         False,
         "Tracks",
@@ -140,18 +216,27 @@ class Settings:
         "refine",
     )
     threads: int | None = _setting(
-        None, "Threads", "Processor cores to use. All of them if not set.",
-        "refine", integer=True, limits=(1, 1024),
-    )  # fmt: skip
+        None,
+        "Threads",
+        "Processor cores to use. All of them if not set.",
+        "refine",
+        integer=True,
+        limits=(1, 1024),
+    )
     dwell_motion: bool = _setting(
-        False, "Motion during the dwell time",
-        "Allow for the sample's motion while one pixel is recorded.", "refine", python_only=True,
-    )  # fmt: skip
+        False,
+        "Motion during the dwell time",
+        "Allow for the sample's motion while one pixel is recorded.",
+        "refine",
+        python_only=True,
+    )
     row_sums: bool = _setting(
-        False, "Row sums only",
+        False,
+        "Row sums only",
         "Compare only each scan line's total with the model, as in tomography.",
-        "refine", python_only=True,
-    )  # fmt: skip
+        "refine",
+        python_only=True,
+    )
 
     @property
     def has_rich_sample(self) -> bool:

@@ -45,17 +45,24 @@ def _correlated(image: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.n
 
 @njit(fastmath={"contract"})
 def _add(
-    target: np.ndarray, at: int, source: np.ndarray, begin: int, stride: int, taps: np.ndarray,
+    target: np.ndarray,
+    at: int,
+    source: np.ndarray,
+    begin: int,
+    stride: int,
+    taps: np.ndarray,
     count: int,
-) -> None:  # fmt: skip
+) -> None:
     """target[at + x] += Σᵢ taps[i] source[begin + i stride + x], for x up to ``count``."""
     for i in range(0, len(taps) - 3, 4):
         a, b, c, d, start = taps[i], taps[i + 1], taps[i + 2], taps[i + 3], begin + i * stride
         for x in range(count):
             target[_u(at + x)] += (
-                a * source[_u(start + x)] + b * source[_u(start + stride + x)]
-                + c * source[_u(start + 2 * stride + x)] + d * source[_u(start + 3 * stride + x)]
-            )  # fmt: skip
+                a * source[_u(start + x)]
+                + b * source[_u(start + stride + x)]
+                + c * source[_u(start + 2 * stride + x)]
+                + d * source[_u(start + 3 * stride + x)]
+            )
     for i in range(len(taps) - len(taps) % 4, len(taps)):
         a, start = taps[i], begin + i * stride
         for x in range(count):

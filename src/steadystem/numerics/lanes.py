@@ -110,9 +110,11 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 def plus(sums: Any, factor: Any, four: Any) -> Any:
     """sums + factor × four, for tuples of four lanes or numbers, which stay in registers."""
     return (
-        sums[0] + factor * four[0], sums[1] + factor * four[1],
-        sums[2] + factor * four[2], sums[3] + factor * four[3],
-    )  # fmt: skip
+        sums[0] + factor * four[0],
+        sums[1] + factor * four[1],
+        sums[2] + factor * four[2],
+        sums[3] + factor * four[3],
+    )
 
 
 @intrinsic

@@ -25,6 +25,8 @@ from steadystem.refine.memory import check_memory
 from steadystem.refine.stages import LINES, Fit
 from steadystem.refine.start import density_of, first_strengths
 
+_CALIBRATION_PIXELS = 30_000  # enough for a first idea of the noise
+_CLEAR_SKEW = 0.25  # a honeycomb of bright atoms has less
 _JUST_UNDER = 0.99  # of the faintest column, so that rounding cannot take it under the threshold
 _OTHER_CONTRAST = (
     "The image shows dark spots rather than bright ones. Unless they are the holes of a honeycomb, "
@@ -80,7 +82,7 @@ def detect(
     if settings.threshold is not None:
         peaks = replace(peaks, threshold=settings.threshold / frames.scale)
     image, corner = mean.image, mean.corner
-    if _skew(image, peaks.width) * estimate.density.sign < -0.25:
+    if _skew(image, peaks.width) * estimate.density.sign < -_CLEAR_SKEW:
         contrast = Finding(_OTHER_CONTRAST[settings.invert], remedy="invert")
         estimate = replace(estimate, findings=(*estimate.findings, contrast))
     return _detection(frames, estimate, peaks, corner, image), aligning
@@ -133,16 +135,27 @@ def _confirmed(
 
 
 def _first_estimate(
-    frames: Frames, settings: Settings, alignment: Alignment, peaks: Peaks, corner: tuple[int, int],
-    notes: list[Finding], workers: Workers,
-) -> Estimate:  # fmt: skip
+    frames: Frames,
+    settings: Settings,
+    alignment: Alignment,
+    peaks: Peaks,
+    corner: tuple[int, int],
+    notes: list[Finding],
+    workers: Workers,
+) -> Estimate:
     motion, density = alignment.motion, density_of(peaks, corner, -1 if settings.invert else 1)
     return Estimate(
-        density, ~within(alignment.view, density.positions), motion,
+        density,
+        ~within(alignment.view, density.positions),
+        motion,
         first_strengths(motion, peaks.width),
-        calibrate(frames, motion, density, Settings(), 40_000, workers), alignment.view,
-        alignment.match, alignment.doubtful, (*notes, *alignment.findings), settings,
-    )  # fmt: skip
+        calibrate(frames, motion, density, Settings(), _CALIBRATION_PIXELS, workers),
+        alignment.view,
+        alignment.match,
+        alignment.doubtful,
+        (*notes, *alignment.findings),
+        settings,
+    )
 
 
 def _detection(
@@ -159,9 +172,11 @@ def _detection(
         kinds[strong] = column_kinds(heights[strong])
         kinds[~strong] = kinds.max()
     candidates = Atoms(
-        positions[order], heights[order] * scale, widths=np.full(len(order), peaks.width),
+        positions[order],
+        heights[order] * scale,
+        widths=np.full(len(order), peaks.width),
         kinds=kinds[order],
-    )  # fmt: skip
+    )
 
     def first_frame(canvas: np.ndarray, fill: float) -> np.ndarray:
         rows, columns = (np.arange(n) - c for n, c in zip(frames.shape, corner, strict=True))
@@ -172,11 +187,16 @@ def _detection(
         return padded[rows][:, columns]
 
     return Detection(
-        candidates, peaks.threshold * scale, peaks.width, peaks.sparsity * scale,
+        candidates,
+        peaks.threshold * scale,
+        peaks.width,
+        peaks.sparsity * scale,
         float(np.nanmedian(peaks.background[::4, ::4])) * scale + level,
-        first_frame(image, np.nan) * scale + level, first_frame(peaks.measure, 0) * scale,
-        estimate.rescaled(scale, level), 0.0,
-    )  # fmt: skip
+        first_frame(image, np.nan) * scale + level,
+        first_frame(peaks.measure, 0) * scale,
+        estimate.rescaled(scale, level),
+        0.0,
+    )
 
 
 def require_atoms(detection: Detection, name: str, settings: Settings) -> None:

@@ -25,13 +25,18 @@ from steadystem.refine.start import near_view, with_atoms
 
 _STOPPED = Outcome(False, "It was stopped.")
 _MOSTLY_KNOWN = 0.95  # share of the atoms, for the rest to count as edits
+_CALIBRATION_PIXELS = 100_000  # which give the noise to about 1 %
 _NOISE_SETTINGS = ("noise", "gain", "offset", "read_noise")
 
 
 def refine(
-    frames: Frames, settings: Settings, earlier: Detection | Result, atoms: Atoms, workers: Workers,
+    frames: Frames,
+    settings: Settings,
+    earlier: Detection | Result,
+    atoms: Atoms,
+    workers: Workers,
     prune: bool = False,
-) -> Steps[Result]:  # fmt: skip
+) -> Steps[Result]:
     """Fit exactly the ``atoms`` that are in view. With ``prune``, those that fade are dropped.
 
     If the workers are stopped, the result so far is returned.
@@ -74,15 +79,17 @@ def refine(
             mean = Average.of(frames, estimate.motion, workers)
             fit.restart(estimate := refitted(estimate, mean, settings))
         if cold or any(getattr(before, n, None) != getattr(settings, n) for n in _NOISE_SETTINGS):
-            noise = calibrate(frames, estimate.motion, estimate.density, settings, 200_000, workers)
+            noise = calibrate(
+                frames, estimate.motion, estimate.density, settings, _CALIBRATION_PIXELS, workers
+            )
             fit.restart(
                 replace(estimate, noise=replace(noise, correlation=start.noise.correlation))
             )
         for done, stage in enumerate(stages):
-            ending = yield from mapped(fit.run(stage), reporter(done))
+            outcome = yield from mapped(fit.run(stage), reporter(done))
         yield state("Working out the error bars", 0.9, None)
         refining = time.perf_counter() - began
-        result = full_result(fit, given, ending, prune)
+        result = full_result(fit, given, outcome, prune)
     except Stopped:
         refining = time.perf_counter() - began
         result = rough_result(fit, given, _STOPPED)

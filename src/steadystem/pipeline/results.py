@@ -21,7 +21,7 @@ from steadystem.refine.posterior.uncertainty import (
     uncertainty,
 )
 from steadystem.refine.solve.trust_region import Outcome
-from steadystem.refine.stages import Ending, Fit
+from steadystem.refine.stages import Fit
 from steadystem.refine.start import kinds_of
 
 _FADED, _STRAY = 3.0, 4.5  # standard deviations of a height: anywhere, and outside a crystal
@@ -35,21 +35,22 @@ def rough_result(fit: Fit, given: Atoms, outcome: Outcome) -> Result:
     return _result(fit, estimate, given, outcome, image, None)
 
 
-def full_result(fit: Fit, given: Atoms, ending: Ending, prune: bool) -> Result:
+def full_result(fit: Fit, given: Atoms, outcome: Outcome, prune: bool) -> Result:
     """The result of a finished fit. With ``prune``, atoms that prove not to be are dropped."""
-    system, columns = ending.system, np.arange(len(given))
+    system, fit.system, columns = fit.system, None, np.arange(len(given))
+    assert system is not None
+    information, robust = final_information(system), system.problem.variant.robust
+    widening = disagreement(system, information, columns) if robust else np.ones(3)
+    del system  # most of a large fit's memory
 
     def images() -> tuple[Estimate, np.ndarray, np.ndarray, np.ndarray]:
         estimate = fit.estimate().centred()
         corrected = fit.frames.corrected(estimate.motion, fit.workers)
         return estimate, corrected, *_residuals(fit, estimate)
 
-    made, information = fit.workers.both(images, lambda: final_information(system))
+    made, errors = fit.workers.both(images, lambda: uncertainty(information, columns, fit.workers))
     estimate, image, residual, misfits = made
-    robust = system.problem.variant.robust
-    widening = disagreement(system, information, columns) if robust else np.ones(3)
-    errors = uncertainty(information, columns, fit.workers).widened(widening)
-    result = _result(fit, estimate, given, ending.outcome, image, errors)
+    result = _result(fit, estimate, given, outcome, image, errors.widened(widening))
     if prune:
         result = _pruned(result)
     result = replace(result, mean_residual=residual)
@@ -57,16 +58,23 @@ def full_result(fit: Fit, given: Atoms, ending: Ending, prune: bool) -> Result:
 
 
 def _result(
-    fit: Fit, estimate: Estimate, given: Atoms, outcome: Outcome, corrected: np.ndarray,
+    fit: Fit,
+    estimate: Estimate,
+    given: Atoms,
+    outcome: Outcome,
+    corrected: np.ndarray,
     errors: Uncertainty | None,
-) -> Result:  # fmt: skip
+) -> Result:
     frames, motion, count = fit.frames, estimate.motion, len(given)
     estimate = replace(estimate.rescaled(frames.scale, frames.level), settings=fit.settings)
     density = estimate.density
     atoms = Atoms(
-        density.positions[:count], density.heights[:count], ids=given.ids,
-        widths=density.widths[:count], kinds=kinds_of(density, ~estimate.helper)[:count],
-    )  # fmt: skip
+        density.positions[:count],
+        density.heights[:count],
+        ids=given.ids,
+        widths=density.widths[:count],
+        kinds=kinds_of(density, ~estimate.helper)[:count],
+    )
     if errors is not None:
         atoms.position_errors[:] = errors.position_errors
         atoms.height_errors[:] = errors.height_errors * frames.scale
@@ -110,9 +118,11 @@ def _pruned(result: Result) -> Result:
     helper = estimate.helper.copy()
     helper[: len(kept)] = ~kept
     return replace(
-        result, atoms=atoms[kept], error_draws=result.error_draws[kept],
+        result,
+        atoms=atoms[kept],
+        error_draws=result.error_draws[kept],
         estimate=replace(estimate, helper=helper),
-    )  # fmt: skip
+    )
 
 
 def _residuals(fit: Fit, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
@@ -142,9 +152,11 @@ def _estimated(fit: Fit, estimate: Estimate) -> dict[str, Any]:
     found: dict[str, Any] = {
         "angles": motion.angles.tolist(),
         "fast_axis": "yx"[motion.fast_axis],
-        "gain": noise.gain, "offset": noise.offset, "read_noise": noise.read_noise,
+        "gain": noise.gain,
+        "offset": noise.offset,
+        "read_noise": noise.read_noise,
         "threads": fit.workers.threads,
-    }  # fmt: skip
+    }
     for name in ("walk", "drift", "jitter"):
         found[f"line_{name}"] = float(np.sqrt(np.mean(np.square(getattr(strengths, name)))))
     if fit.problem is not None:

@@ -25,9 +25,13 @@ _LEAST_READ = 0.05  # electrons
 
 
 def calibrate(
-    frames: Frames, motion: Motion, density: Density, settings: Settings, pixels: int,
+    frames: Frames,
+    motion: Motion,
+    density: Density,
+    settings: Settings,
+    pixels: int,
     workers: Workers,
-) -> Noise:  # fmt: skip
+) -> Noise:
     """The noise of ``frames``, in their units, from about this many pixels."""
     chosen = frames.used[np.linspace(0, len(frames) - 1, min(len(frames), 4)).astype(int)]
     parts = workers.map(
@@ -135,9 +139,11 @@ def _mixed(
     def noise(change: np.ndarray) -> Noise:
         a, b, c = (free * change).tolist()
         return replace(
-            start, gain=gain * math.exp(a), offset=offset + b * gain,
+            start,
+            gain=gain * math.exp(a),
+            offset=offset + b * gain,
             read_noise=max(read * math.exp(c), _LEAST_READ * gain),
-        )  # fmt: skip
+        )
 
     def surprise(change: np.ndarray) -> float:
         trial = noise(change)

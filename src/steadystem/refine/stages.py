@@ -2,7 +2,6 @@
 
 from collections.abc import Generator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,17 +27,13 @@ PIXELS = Stage("Following each pixel", "pixels", 0.1, 10**6)
 AFTER_EDITS = replace(PIXELS, tolerance=0.2)  # the slow parts have settled
 
 
-class Ending(NamedTuple):
-    outcome: Outcome
-    system: System  # the last linearisation
-
-
 class Fit:
     """An estimate, in the units of ``frames``, and the stages that improve it.
 
     Attributes
     ----------
     problem, state : of the stage that is running or ran last; None before the first
+    system : the last linearisation, once a stage has ended
     """
 
     def __init__(
@@ -47,13 +42,14 @@ class Fit:
         self.frames, self.settings, self.workers = frames, settings, workers
         self.problem: Problem | None = None
         self.state: State | None = None
+        self.system: System | None = None
         self._setup = Setup(settings, estimate, ALL_IMAGES)
         self._samples: Samples | None = None
 
-    def run(self, stage: Stage) -> Generator[float, None, Ending]:
+    def run(self, stage: Stage) -> Generator[float, None, Outcome]:
         """Yield the energy after each step of a stage."""
         settings, setup = self.settings, Setup(self.settings, self.estimate(), stage)
-        self._setup, self.problem, self.state = setup, None, None
+        self._setup, self.problem, self.state, self.system = setup, None, None, None
         problem, state = setup.build(self._sampled(stage), self.workers)
         self.problem, self.state = problem, (state := prepared(problem, state))
 
@@ -69,7 +65,8 @@ class Fit:
             try:
                 self.state, energy = next(steps)
             except StopIteration as end:
-                return Ending(*end.value)
+                outcome, self.system = end.value
+                return outcome
             yield energy
 
     def estimate(self) -> Estimate:

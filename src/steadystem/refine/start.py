@@ -34,9 +34,14 @@ def density_of(peaks: Peaks, corner: tuple[int, int], sign: int) -> Density:
         levels = np.nan_to_num(levels[tuple(nearest)])
     y, x = (first + corner).tolist()
     return Density(
-        peaks.positions[kept] + corner, peaks.heights[kept], np.full(kept.sum(), peaks.width),
-        levels, (y, x), spacing, sign=sign,
-    )  # fmt: skip
+        peaks.positions[kept] + corner,
+        peaks.heights[kept],
+        np.full(kept.sum(), peaks.width),
+        levels,
+        (y, x),
+        spacing,
+        sign=sign,
+    )
 
 
 def as_known(found: Density, known: Density) -> Density:
@@ -91,10 +96,11 @@ def with_atoms(estimate: Estimate, atoms: Atoms) -> tuple[Estimate, np.ndarray]:
     omitted[omitted] = near_view(estimate, old.positions[omitted])
     helpers = np.append(np.flatnonzero(rim & (gaps > 1.5)), np.flatnonzero(omitted))
     density = replace(
-        old, positions=np.vstack([positions, old.positions[helpers]]),
+        old,
+        positions=np.vstack([positions, old.positions[helpers]]),
         heights=np.append(heights, old.heights[helpers]),
         widths=np.append(widths, old.widths[helpers]),
-    )  # fmt: skip
+    )
     helper = np.arange(len(density.heights)) >= len(atoms)
     return replace(estimate, density=density, helper=helper, omitted=int(omitted.sum())), known
 

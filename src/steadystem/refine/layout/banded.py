@@ -44,9 +44,11 @@ def slot(later: np.ndarray, node: int, other: int) -> int:
 @njit
 def _get(matrix: np.ndarray, node: int, at: int) -> Any:
     return (
-        matrix[node, at, 0, 0], matrix[node, at, 0, 1],
-        matrix[node, at, 1, 0], matrix[node, at, 1, 1],
-    )  # fmt: skip
+        matrix[node, at, 0, 0],
+        matrix[node, at, 0, 1],
+        matrix[node, at, 1, 0],
+        matrix[node, at, 1, 1],
+    )
 
 
 @njit
@@ -59,9 +61,11 @@ def _put(matrix: np.ndarray, node: int, at: int, block: Any) -> None:
 def _less(c: Any, a: Any, b: Any) -> Any:
     """c - a b, for 2×2 blocks as tuples."""
     return (
-        c[0] - a[0] * b[0] - a[1] * b[2], c[1] - a[0] * b[1] - a[1] * b[3],
-        c[2] - a[2] * b[0] - a[3] * b[2], c[3] - a[2] * b[1] - a[3] * b[3],
-    )  # fmt: skip
+        c[0] - a[0] * b[0] - a[1] * b[2],
+        c[1] - a[0] * b[1] - a[1] * b[3],
+        c[2] - a[2] * b[0] - a[3] * b[2],
+        c[3] - a[2] * b[1] - a[3] * b[3],
+    )
 
 
 @njit

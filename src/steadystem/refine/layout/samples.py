@@ -34,9 +34,13 @@ def _rows(pairs: np.ndarray) -> np.ndarray:
 
 
 def _layout(
-    path: ScanPath, window: tuple[int, int], fast_axis: int, spacing: int, binning: int,
+    path: ScanPath,
+    window: tuple[int, int],
+    fast_axis: int,
+    spacing: int,
+    binning: int,
     mid_dwell: bool,
-) -> tuple[Knots, Tiles]:  # fmt: skip
+) -> tuple[Knots, Tiles]:
     knots = Knots(path, window, spacing, mid_dwell)
     return knots, Tiles(knots, binning, fast_axis)
 
@@ -116,9 +120,12 @@ class Samples:
         knots = self.knots
         states = np.concatenate([nodes[:, knots.drift_nodes] + shifts[:, None], nodes[:, -1:]], 1)
         return Motion(
-            motion.shape, motion.angles,
-            for_all_frames(nodes.take(knots.knot_nodes, 1) + shifts[:, None]), knots.index,
-            motion.origins, self.fast_axis,
+            motion.shape,
+            motion.angles,
+            for_all_frames(nodes.take(knots.knot_nodes, 1) + shifts[:, None]),
+            knots.index,
+            motion.origins,
+            self.fast_axis,
             None if covariance is None else for_all_frames(covariance.take(knots.knot_nodes, 1)),
             for_all_frames(states),
-        )  # fmt: skip
+        )

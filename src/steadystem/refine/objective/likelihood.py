@@ -49,9 +49,14 @@ def _ratios(
 
 @_kernel
 def _poisson(
-    values: np.ndarray, model: np.ndarray, logs: np.ndarray, gain: float, offset: float,
-    floor: float, exact: bool,
-) -> np.ndarray:  # fmt: skip
+    values: np.ndarray,
+    model: np.ndarray,
+    logs: np.ndarray,
+    gain: float,
+    offset: float,
+    floor: float,
+    exact: bool,
+) -> np.ndarray:
     out, per_gain, per_floor = np.empty((3, len(values))), 1 / gain, 0.5 / floor
     for i in range(len(values)):
         g, z = (values[i] - offset) * per_gain, (model[i] - offset) * per_gain
@@ -82,9 +87,14 @@ def _gaussian(values: np.ndarray, model: np.ndarray, precision: float) -> np.nda
 
 @_kernel
 def _poisson_gaussian(
-    values: np.ndarray, model: np.ndarray, gain: float, offset: float, floor: float, read: float,
+    values: np.ndarray,
+    model: np.ndarray,
+    gain: float,
+    offset: float,
+    floor: float,
+    read: float,
     exact: bool,
-) -> np.ndarray:  # fmt: skip
+) -> np.ndarray:
     out = np.zeros((3, len(values)))
     # The Fisher information goes from the Gaussian's to the Poisson's as single electrons resolve.
     resolved = math.exp(-((read / 0.45) ** 2))

@@ -49,9 +49,13 @@ class CholeskySolver:
 
 
 def subproblem(
-    hessian: Any, gradient: np.ndarray, radius: float, factorise: Factoriser, guess: float = 0.0,
+    hessian: Any,
+    gradient: np.ndarray,
+    radius: float,
+    factorise: Factoriser,
+    guess: float = 0.0,
     check: Any = lambda: None,
-) -> tuple[np.ndarray, float]:  # fmt: skip
+) -> tuple[np.ndarray, float]:
     """Nearly the least g·s + ½ s·Hs with |s| ≤ radius, and its Lagrange multiplier λ."""
     shifted, diagonal = sparse.csc_array(hessian, copy=True), hessian.diagonal()
     discs = abs(hessian).sum(axis=0) - abs(diagonal)

@@ -18,6 +18,7 @@ _PATIENT_STEPS, _WIDENING_STEPS, _WIDEST = 6, 5, 10
 _SHORT_STEP = 0.25  # what a step of the exact solver counts for there, if the radius cut it
 _CUT_STEP = 3.0  # how much further a step that the radius cut may have wanted to go
 _ONE_ATOM = 0.1  # what the atom that moved most counts for, beside the root mean square
+_WATCHED_STEPS = 8  # within which large steps must halve
 _RESTS = 3  # steps at rest, over which the learnt values are allowed to creep more and more
 
 
@@ -34,6 +35,7 @@ class Stopping:
 
     def __init__(self, goal: Goal) -> None:
         self._goal, self._steps, self._rests, self._last_warp = goal, 0.0, 0, 0.0
+        self._sizes: list[float] = []
 
     def has_converged(
         self, system: System, information: Information, step: Step, unsettled: float
@@ -48,8 +50,16 @@ class Stopping:
             _STILL_TO_GO * (warp + self._last_warp) if system.problem.variant.integrated else warp
         )
         size, self._last_warp = max(local, goal.warps * to_go), warp
+        self._sizes.append(size)
         self._rests = self._rests + 1 if size * (1 if step.whole else _CUT_STEP) < allowed else 0
         return unsettled < min(allowed, 1.0) * min(self._rests, _RESTS) ** 3
+
+    def is_hopeless(self) -> bool:
+        """Whether the steps have long been large, and have stopped shrinking."""
+        if self._steps < 2 * _WATCHED_STEPS:
+            return False
+        latest, earlier = self._sizes[-_WATCHED_STEPS:], self._sizes[:-_WATCHED_STEPS]
+        return min(latest) > max(_WIDEST * self._goal.tolerance, min(earlier[-_WATCHED_STEPS:]) / 2)
 
     def is_small(self, system: System, information: Information, step: Step) -> bool:
         """Whether a step would change nothing that matters."""

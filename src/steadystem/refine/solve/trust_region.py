@@ -19,6 +19,7 @@ _SHRINK, _GROW = 0.4, 3.0  # the new radius, over the last step's length
 # The exact Hessian is often indefinite, and would spend a large radius on a single line.
 _FIRST_EXACT = 0.05  # of the largest radius
 _ROUNDING = 1e-11  # of the energy
+_NOWHERE = "the atoms kept wandering: the frames may not show one sample at atomic resolution"
 
 Solver = Callable[[System, Information], StepWithin]
 
@@ -62,6 +63,8 @@ def minimise(
         steps = f"{count} step{'s' * (count > 1)}"
         if stopping.has_converged(system, information, step, unsettled):
             return Outcome(True, f"The atoms came to rest after {steps}."), system
+        if stopping.is_hopeless():
+            return Outcome(False, f"It gave up after {steps}, because {_NOWHERE}."), system
         if count == goal.most_steps:
             return Outcome(False, f"The atoms were still moving after {steps}."), system
         del system, information, within, step  # never hold two linearisations
