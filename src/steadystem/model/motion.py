@@ -23,7 +23,7 @@ class Motion:
     origins : (K, 2) the window's first pixel in each frame. Outside the window the field
         repeats its edge.
     fast_axis : 1 if the scan lines are the rows, 0 if they are the columns
-    covariance : (K, n, 3) of each knot given the atoms, as (yy, yx, xx), once refined
+    covariance : (K, n, 3) from each knot to the next given the atoms, as (yy, yx, xx), once refined
     states : (K, lines + 1, 2) each line's drift state and last the frame's rate, once refined
     """
 

@@ -85,7 +85,10 @@ def prepared(problem: Problem, state: State) -> State:
         state = replace(state, term_weights=np.array(weights))
     if variant.moving and variant.integrated and not state.covariance.any():
         system = System(problem, state)
-        return replace(_weighed(system, state), covariance=covariances(system))
+        # The lines go first: until they have moved, nothing balances what their variance costs,
+        # and the sample would stretch to pay less.
+        nodes = state.nodes + np.array([frame.step for frame in system.frames])
+        return replace(_weighed(system, state), nodes=nodes, covariance=covariances(system))
     if variant.robust:
         coefficients = template(problem.drawing.image(state.vector))
         count, squares = energy.data_term(problem, state, 0, coefficients).sums[:2]

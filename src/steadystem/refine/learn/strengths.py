@@ -119,10 +119,22 @@ def covariances(system: System) -> np.ndarray:
 
 
 def _variances(factor: np.ndarray, prior: Prior, covariance: np.ndarray) -> np.ndarray:
-    """The posterior variances of a frame's terms. Also fills in its nodes' ``covariance``."""
+    """The posterior variances of a frame's terms. Also fills in its ``covariance``."""
     inverse = banded.invert(factor, prior.later)
-    covariance[:, :2], covariance[:, 2] = inverse[:, 0, 0], inverse[:, 0, 1, 1]
+    _segment_means(inverse, prior.segment_nodes, covariance)
     return term_variances(prior.arrays, prior.later, inverse)
+
+
+@njit(cache=True, nogil=True)
+def _segment_means(inverse: np.ndarray, firsts: np.ndarray, covariance: np.ndarray) -> None:
+    """The data pin the motion between the knots, so it is surer there than at the knots."""
+    for i in range(3):
+        a, b = i // 2, (i + 1) // 2
+        for node in range(len(inverse)):
+            covariance[node, i] = inverse[node, 0, a, b]
+        for node in firsts:
+            ends = inverse[node, 0, a, b] + inverse[node + 1, 0, a, b]
+            covariance[node, i] = (ends + (inverse[node, 1, a, b] + inverse[node, 1, b, a]) / 2) / 3
 
 
 def term_weights(

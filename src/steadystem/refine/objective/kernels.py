@@ -33,7 +33,7 @@ class Scene(NamedTuple):
     tile_nodes: np.ndarray  # Tiles.nodes
     blur: np.ndarray  # (yy, yx, xx) in the frame's axes, from binning and the walk between knots
     nodes: np.ndarray  # (n, 2) motion
-    covariance: np.ndarray  # (n, 3) its Σ as (yy, yx, xx)
+    covariance: np.ndarray  # (n, 3) its mean Σ from each node to the next, as (yy, yx, xx)
     pose: np.ndarray  # (2, 3) from the window's pixels to the template's cells
     gain: float  # the frame's brightness
     width: float  # the columns', in pixels
@@ -104,7 +104,7 @@ def place(scene: Scene, t: int, points: np.ndarray, lanes: np.ndarray) -> None:
     for lane in range(LANES):
         node = tile_nodes[t, lane]
         for i in range(3):
-            lanes[i, lane] = (covariance[node, i] + covariance[node + 1, i]) / 2
+            lanes[i, lane] = covariance[node, i]
         for i in range(2):
             lanes[3 + i, lane] = nodes[node, i]
             lanes[5 + i, lane] = nodes[node + 1, i] - nodes[node, i]

@@ -80,7 +80,7 @@ class Prior:
         self.lengths = np.ones(len(self.kinds))
         self.lengths[self.spans[WALK]] = knots.segment_time
         self.lengths[self.spans[RIDGE]] = 1 / knots.spacing
-        self.later, self.carry = later_nodes(knots, carry), carry
+        self.later, self.carry, self.segment_nodes = later_nodes(knots, carry), carry, first
         self.arrays = (
             self.terms.indptr.astype(np.int64),
             self.terms.indices.astype(np.int64),

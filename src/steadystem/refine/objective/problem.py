@@ -40,7 +40,8 @@ class State:
     ----------
     vector : the unknowns that all frames share, see `Parameters`
     nodes : (K, n, 2) each frame's motion, see `Knots`
-    covariance : (K, n, 3) the nodes' posterior covariance (yy, yx, xx), given the sample
+    covariance : (K, n, 3) the motion's posterior covariance (yy, yx, xx) given the sample, as a
+        mean over the segment that begins at each node
     strengths : (kinds, 2) the standard deviations of the motion's prior
     term_weights : (K, terms, 2) what each of that prior's terms counts for: less at a torn line
     spreads : the standard deviations of `Parameters.optional`
