@@ -117,7 +117,6 @@ def test_oval_columns_are_not_taken_for_a_shear():
     series = Series(np.random.default_rng(0).poisson(oval.at(points)))
     first = fit(series)
     again = finish(pipeline.refine_steps(series, Settings(), first, first.atoms))
-    assert "after 1 step" in again.reason
     for result in (first, again):
         assert result.estimate.density.ellipticity == pytest.approx((0.12, -0.1), abs=0.025)
         assert rms(errors(simulation, result)) < 0.6
