@@ -12,21 +12,38 @@ To add a term, give it a row in `_terms` and a place in `GROUPS`.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numba import njit
 
 # The terms in order, as groups that the data switch on or off together: how many terms each has,
 # and the standard deviation of their weights before anything is known.
-GROUPS = {"tails": (3, 0.3), "lopsidedness": (4, 0.03)}
+GROUPS = {"tails": (4, 1.5), "lopsidedness": (4, 0.03)}
 TERMS = sum(count for count, _ in GROUPS.values())
 
 REACH = 6.5  # widths. Further out, a tail is smooth enough to be part of the background.
 _HALF = math.log(2)  # q at half maximum
 _END = REACH**2 / 2
-_AT_END = math.exp(-_END / 4)
 
 _inline = njit(inline="always")
+
+
+def _corrections(halo: Callable[[Any], Any]) -> tuple[float, float, float, float]:
+    """What `_halo` takes off a function of q: a + b q, and (c + d q) exp(-q).
+
+    The line is its tangent at the reach. The rest makes it vanish at the centre and half maximum.
+    """
+    b = halo(_END + 1e-20j).imag / 1e-20
+    a = halo(_END) - b * _END
+    c = halo(0.0) - a
+    return a, b, c, (2 * (halo(_HALF) - a - b * _HALF) - c) / _HALF
+
+
+_MIDDLE = _corrections(lambda q: math.e ** (-q / 2))
+_WIDE = _corrections(lambda q: math.e ** (-q / 4))
+_FAR = _corrections(lambda q: (1 + q / 2) ** -1.5)
 
 
 @_inline
@@ -37,29 +54,42 @@ def _terms(zy: float, zx: float, out: np.ndarray) -> float:
     middle = wide * wide
     core = middle * middle
 
-    # A flatter or sharper top, and halos √2 and 2 times as wide. The last fades out at the reach.
+    # A flatter or sharper top, halos √2 and 2 times as wide, and the r⁻³ tail of every probe.
     _radial(out, 0, zy, zx, q * (q - _HALF) * core, (2 * q - _HALF - q * (q - _HALF)) * core)
-    halo = (wide - _AT_END * (1 + (_END - q) / 4), (_AT_END - wide) / 4)
-    for row, value, slope, at_centre, at_half in (
-        (1, middle, -middle / 2, 1.0, 0.5**0.5),
-        (2, *halo, 1 - _AT_END * (1 + _END / 4), 0.5**0.25 - _AT_END * (1 + (_END - _HALF) / 4)),
-    ):
-        ring = (2 * at_half - at_centre) / _HALF
-        less = (at_centre + ring * q) * core
-        _radial(out, row, zy, zx, value - less, slope + less - ring * core)
+    _halo(out, 1, zy, zx, core, (middle, -middle / 2), _MIDDLE)
+    _halo(out, 2, zy, zx, core, (wide, -wide / 4), _WIDE)
+    base = 1 / (1 + q / 2)
+    far = base * math.sqrt(base)
+    _halo(out, 3, zy, zx, core, (far, -0.75 * far * base), _FAR)
 
     # Coma along y and x, and the two threefold terms.
     yy, yx, xx, rim = zy * zy, zy * zx, zx * zx, 2 * q - 2
-    _times_core(out, 3, zy, zx, core, (zy * rim, rim + 2 * yy, 2 * yx))
-    _times_core(out, 4, zy, zx, core, (zx * rim, 2 * yx, rim + 2 * xx))
-    _times_core(out, 5, zy, zx, core, (zy * (yy - 3 * xx), 3 * (yy - xx), -6 * yx))
-    _times_core(out, 6, zy, zx, core, (zx * (xx - 3 * yy), -6 * yx, 3 * (xx - yy)))
+    _times_core(out, 4, zy, zx, core, (zy * rim, rim + 2 * yy, 2 * yx))
+    _times_core(out, 5, zy, zx, core, (zx * rim, 2 * yx, rim + 2 * xx))
+    _times_core(out, 6, zy, zx, core, (zy * (yy - 3 * xx), 3 * (yy - xx), -6 * yx))
+    _times_core(out, 7, zy, zx, core, (zx * (xx - 3 * yy), -6 * yx, 3 * (xx - yy)))
     return core
 
 
 @_inline
 def _radial(out: np.ndarray, row: int, zy: float, zx: float, value: float, by_q: float) -> None:
     out[row, 0], out[row, 1], out[row, 2] = value, by_q * zy, by_q * zx
+
+
+@_inline
+def _halo(
+    out: np.ndarray,
+    row: int,
+    zy: float,
+    zx: float,
+    core: float,
+    halo: tuple[float, float],
+    corrections: tuple[float, float, float, float],
+) -> None:
+    """A radial function, given with its slope by q, less its `_corrections`."""
+    q, (a, b, c, d) = (zy * zy + zx * zx) / 2, corrections
+    less = (c + d * q) * core
+    _radial(out, row, zy, zx, halo[0] - a - b * q - less, halo[1] - b + less - d * core)
 
 
 @_inline
