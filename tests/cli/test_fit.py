@@ -119,6 +119,16 @@ def test_half_finished_last_frame_is_left_out(command, tmp_path, frames, small_r
     assert_same_atoms(steadystem.load(tmp_path).atoms, small_result.atoms)
 
 
+def test_what_the_reader_left_out_is_said(command, tmp_path, frames):
+    (tmp_path / "in").mkdir()
+    for name, image in [*enumerate(frames), ("sum", frames.sum(0))]:
+        np.save(tmp_path / "in" / f"{name}.npy", image)
+    ended = command("fit", tmp_path / "in", "-o", tmp_path / "out")
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text("utf-8"))
+    assert summary["frames"] == len(frames) and "Note: sum.npy was taken for" in ended.err
+    assert any(text.startswith("sum.npy") for text in summary["warnings"])
+
+
 def test_missing_pixels_are_masked(frames, small_result):
     holed = np.where(np.random.default_rng(0).random(frames.shape) < 0.005, np.nan, frames)
     holed[1, 5, 5] = np.inf

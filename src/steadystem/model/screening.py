@@ -85,7 +85,8 @@ def usable_frames(series: Series, settings: Settings) -> tuple[np.ndarray, list[
         (foreign, "taken for another detector's, and left out. To fit those, leave out the rest."),
         *(([k for k in kept if kind in kept[k].drawn], t) for kind, t in _NOT_SCANNED.items()),
     ]
-    findings = [
+    findings = [Finding(text, NOTE) for text in series.notes]
+    findings += [
         Finding(f"{_subject(frames)} {text}", NOTE, frames=tuple(frames))
         for frames, text in notes
         if frames
