@@ -1,4 +1,4 @@
-"""Time, peak memory and counts kept for a series of 20 × 256² × 2048 spectra.
+"""Counts kept and sharpness of maps, and time and memory for 20 × 256² × 2048 spectra.
 
 python benchmarks/spectra.py FOLDER writes 2.7 GB there, and runs each route in its own process.
 """
@@ -7,16 +7,41 @@ import resource
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import dask.array
 import h5py
 import numpy as np
+from scipy.spatial import KDTree
 
 import steadystem
 
 SHAPE = (20, 256, 256, 2048)
 EVENTS = 200_000  # X-rays in each scan
+
+
+def maps(folder: Path) -> None:
+    """An element within σ = 1.5 px of each column: its counts at three rates, and its peaks."""
+    for preset in ("mixed", "jitter"):
+        made = steadystem.simulate(preset, frames=16, vacancies=0.03)
+        result, rng = steadystem.fit(made.series, threads=1), np.random.default_rng(0)
+        motion, columns = result.estimate.motion, KDTree(made.atoms.positions)
+        grid = np.moveaxis(np.indices(motion.shape), 0, -1)
+        element, true = (
+            np.exp(-((columns.query(points)[0] / 1.5) ** 2) / 2)
+            for points in (grid + made.displacement, grid)
+        )
+        for rate in (0.0009, 0.01, 1):
+            series = (rng.poisson(rate * element / element.mean()) for _ in range(10))
+            kept = [np.nanmean(steadystem.apply_fields(result, a)) / a.mean() - 1 for a in series]
+            print(f"{preset}, {rate} counts a pixel: {np.mean(kept):+.2%} ± {np.std(kept):.2%}")
+        knots = np.broadcast_to(motion.knots.mean(1, keepdims=True), motion.knots.shape)
+        estimate = replace(result.estimate, motion=replace(motion, knots=knots))
+        for name, fit in (("fitted", result), ("rigid", replace(result, estimate=estimate))):
+            ours, best = (a[16:-16, 16:-16] for a in (steadystem.apply_fields(fit, element), true))
+            width = 1.5 * ours.mean() / best.mean() * np.sqrt(np.sum(best**2) / np.sum(ours**2))
+            print(f"{preset}, {name}: peaks of σ = {width:.2f} px")
 
 
 def prepare(folder: Path) -> None:
@@ -51,7 +76,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     if len(sys.argv) == 2:
         folder.mkdir(parents=True, exist_ok=True)
-        for route in ("prepare", "in_memory", "to_file"):
+        for route in ("maps", "prepare", "in_memory", "to_file"):
             subprocess.run([sys.executable, __file__, folder, route], check=True)
     else:
         began = time.process_time()
