@@ -48,7 +48,9 @@ def refine_changing(
         if masked:
             shown = MaskedFrames(frames, start.estimate.motion, sites, masks, start.atom_width)
             start, atoms = _as_first_seen(start, atoms, sites)
-        steps = refine(shown, settings, start, atoms, workers, prune)
+        # A column may be too faint to keep as first seen, and yet be clear in other frames.
+        changing = [site.id for site in sites if site.id is not None]
+        steps = refine(shown, settings, start, atoms, workers, prune, spared=changing)
         result = yield from mapped(steps, partial(_as_given, count=given, again=attempt > 0))
         error_bars += result.stage_seconds["error bars"]
         if sites:

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -36,10 +36,11 @@ def refine(
     atoms: Atoms,
     workers: Workers,
     prune: bool = False,
+    spared: Sequence[int] = (),
 ) -> Steps[Result]:
     """Fit exactly the ``atoms`` that are in view. With ``prune``, those that fade are dropped.
 
-    If the workers are stopped, the result so far is returned.
+    Those with ``spared`` ids stay. If the workers are stopped, the result so far is returned.
     """
     began, name = time.perf_counter(), frames.series.name
     start, cold = earlier.estimate, isinstance(earlier, Detection) or not earlier.error_draws.size
@@ -89,7 +90,7 @@ def refine(
             outcome = yield from mapped(fit.run(stage), reporter(done))
         yield state("Working out the error bars", 0.9, None)
         refining = time.perf_counter() - began
-        result = full_result(fit, given, outcome, prune)
+        result = full_result(fit, given, outcome, prune, spared)
     except Stopped:
         refining = time.perf_counter() - began
         result = rough_result(fit, given, _STOPPED)

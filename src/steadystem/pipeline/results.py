@@ -1,5 +1,6 @@
 """From a fit to its `Result`: error bars, the corrected image, the residual and the checks."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -35,8 +36,13 @@ def rough_result(fit: Fit, given: Atoms, outcome: Outcome) -> Result:
     return _result(fit, estimate, given, outcome, image, None)
 
 
-def full_result(fit: Fit, given: Atoms, outcome: Outcome, prune: bool) -> Result:
-    """The result of a finished fit. With ``prune``, atoms that prove not to be are dropped."""
+def full_result(
+    fit: Fit, given: Atoms, outcome: Outcome, prune: bool, spared: Sequence[int] = ()
+) -> Result:
+    """The result of a finished fit.
+
+    With ``prune``, atoms that prove not to be are dropped, unless their ids are ``spared``.
+    """
     system, fit.system, columns = fit.system, None, np.arange(len(given))
     assert system is not None
     information, robust = final_information(system), system.problem.variant.robust
@@ -52,7 +58,7 @@ def full_result(fit: Fit, given: Atoms, outcome: Outcome, prune: bool) -> Result
     estimate, image, residual, misfits = made
     result = _result(fit, estimate, given, outcome, image, errors.widened(widening))
     if prune:
-        result = _pruned(result)
+        result = _pruned(result, spared)
     result = replace(result, mean_residual=residual)
     return result.with_findings((*estimate.findings, *check(result, fit.frames, misfits, widening)))
 
@@ -107,11 +113,12 @@ def _strayed(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     return np.hypot(*moves.T)
 
 
-def _pruned(result: Result) -> Result:
+def _pruned(result: Result, spared: Sequence[int]) -> Result:
     """Make helpers of the atoms that faded, left the first frame, or are faint strays."""
     atoms, estimate = result.atoms, result.estimate
     z, ordered = atoms.heights / atoms.height_errors, in_order(atoms.positions, result.atom_width)
     kept = (atoms.status != "faded") & (ordered | (z > min(_STRAY, np.median(z) / 2)))
+    kept |= np.isin(atoms.ids, spared)
     kept &= within(np.ones_like(estimate.view), atoms.positions)
     if kept.all() or not kept.any():
         return result
