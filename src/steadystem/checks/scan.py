@@ -4,15 +4,17 @@ import numpy as np
 from scipy import ndimage, signal
 
 from steadystem.checks.residual import Surroundings
-from steadystem.checks.wording import place_of
+from steadystem.checks.wording import place_of, some
 from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
+from steadystem.model.motion import Motion
 from steadystem.model.result import Result
 
 _CREDIBLE = 4.0  # times the spread that the differences between frames give the mean of them
 _HARMLESS, _RUINOUS = 0.4, 2.0  # widths of shared motion
-_LINE_START = 0.15  # share of a line within which the beam may still be settling
+_ASTRAY, _SOME_LINES = 5.0, 0.1  # widths, and a share of a frame's lines
+_SETTLING = 0.1  # share of a line over which the beam may be settling
 _SIGNIFICANT, _STRETCHED = 4.0, 0.06  # standard errors, and the columns' change of shape there
-_FEWEST = 4  # columns, for a standard error
+_FEWEST = 12  # columns, for a standard error
 _LARGE, _NOTICEABLE = 0.01, 5e-4  # strains
 _FAR = 1.3  # px in a frame's time
 
@@ -22,12 +24,19 @@ def shared_motion(result: Result) -> Finding | None:
 
     The frames' differences need no model of the sample, and say how much of that is credible.
     """
-    motion, width = result.estimate.motion, result.atom_width
-    if motion.slow_axis is None or len(motion.used) < 2 or result.settings.method == "paper":
+    motion = result.estimate.motion
+    if result.settings.method == "paper":
         return None
-    lines = ndimage.gaussian_filter1d(motion.line_displacements(), width, axis=1)
-    lines = signal.detrend(lines, axis=1)
-    shared = np.abs(lines.mean(0))
+    lines = ndimage.gaussian_filter1d(motion.line_displacements(), result.atom_width, axis=1)
+    lines, angles = signal.detrend(lines, axis=1), np.round(motion.angles[motion.used] % 360)
+    groups = [np.flatnonzero(angles == angle) for angle in np.unique(angles)]
+    found = (_shared(result, lines[own], motion.used[own[0]]) for own in groups if len(own) > 1)
+    return next(filter(None, found), None)
+
+
+def _shared(result: Result, lines: np.ndarray, first: int) -> Finding | None:
+    """``lines`` (K, lines, 2) is the motion of the frames that were scanned like the ``first``."""
+    motion, width, shared = result.estimate.motion, result.atom_width, np.abs(lines.mean(0))
     credible = _CREDIBLE * np.sqrt(lines.var(0, ddof=1).mean(0) / len(lines))
     line, axis = np.unravel_index(np.argmax(shared - credible), shared.shape)
     if not (size := shared[line, axis]) > credible[axis] + _HARMLESS * width:
@@ -38,8 +47,23 @@ def shared_motion(result: Result) -> Finding | None:
         "with the aligned average there."
     )
     pixel = np.array([line, motion.knot_index.shape[motion.fast_axis] / 2])
-    place = pixel[:: 1 if motion.fast_axis else -1] + motion.origins[motion.used[0]]
+    place = motion.poses[first] @ [*pixel[:: 1 if motion.fast_axis else -1], 1]
     return Finding(text, DO_NOT_USE if size > _RUINOUS * width else CHECK, place_of(place))
+
+
+def strayed(fitted: Motion, tracked: Motion, width: float) -> Finding | None:
+    """Hold the fitted lines against those found by matching the frames, which needs no model."""
+    gaps = fitted.line_displacements() - tracked.line_displacements()
+    gaps = np.linalg.norm(gaps - np.median(gaps, axis=1, keepdims=True), axis=-1)
+    frames = fitted.used[np.mean(gaps > _ASTRAY * width, axis=1) > _SOME_LINES]
+    if not len(frames):
+        return None
+    text = (
+        f"The fit moves lines of {some(frames, 'frame')} up to {gaps.max():.0f} px from where they "
+        "match the other frames. Lines that cross no column can follow a change of brightness "
+        "instead. Look at the displacement fields, and set a region of interest on the crystal."
+    )
+    return Finding(text, frames=tuple(frames.tolist()))
 
 
 def flyback(result: Result, around: Surroundings) -> Finding | None:
@@ -52,21 +76,22 @@ def flyback(result: Result, around: Surroundings) -> Finding | None:
     near = np.abs(around.offsets).max(-1) <= 2
     stretches = around.values[:, near] @ mode[near] / np.sum(mode[near] ** 2)
     stretches /= np.maximum(atoms.heights, 1e-300)
-    usable = np.isfinite(stretches) & (atoms.heights >= np.median(atoms.heights))
-    length = motion.shape[motion.fast_axis]
-    early = atoms.positions[:, motion.fast_axis] < _LINE_START * length
-    first, rest = stretches[usable & early], stretches[usable & ~early]
-    if min(len(first), len(rest)) < _FEWEST:
+    usable = np.isfinite(stretches) & (atoms.heights > 0)
+    length, places = motion.shape[motion.fast_axis], atoms.positions[usable]
+    if usable.sum() < _FEWEST or np.ptp(places[:, motion.fast_axis]) < _SETTLING * length:
         return None
-    change = abs(first.mean() - rest.mean())
-    if change < max(_STRETCHED, _SIGNIFICANT * rest.std() / np.sqrt(len(first))):
+    # A line through the stretches against the settling, in which tall columns count for more.
+    settling = np.exp(-places[:, motion.fast_axis] / (_SETTLING * length))
+    line, spread = np.polyfit(settling, stretches[usable], 1, w=atoms.heights[usable], cov=True)
+    change = abs(line[0]) * np.ptp(settling)
+    if change < _STRETCHED or line[0] ** 2 < _SIGNIFICANT**2 * spread[0, 0]:
         return None
     text = (
-        f"Columns in the first {_LINE_START * length:.0f} px of the scan lines are stretched, as "
+        f"Columns in the first {2 * _SETTLING * length:.0f} px of the scan lines are stretched, as "
         "when the beam is still settling after the flyback. Their positions are off by more than "
         "their error bars. Leave that strip out, or alternate 0° and 90° scans."
     )
-    return Finding(text, place=place_of(np.median(atoms.positions[usable & early], axis=0)))
+    return Finding(text, place=place_of(places[settling.argmax()]))
 
 
 def steady_drift(result: Result) -> Finding | None:

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from steadystem.align import Alignment, align
 from steadystem.align.cells import reduce
 from steadystem.align.directions import middle
+from steadystem.checks import scan
 from steadystem.detect import Peaks, column_kinds, estimate_width, find_atoms
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
@@ -74,6 +75,8 @@ def detect(
             yield Progress(LINES.name, 0.8 - 0.3 * 0.6**step)
         estimate = fit.estimate().centred()
         del fit
+        if strayed := scan.strayed(estimate.motion, alignment.motion, peaks.width):
+            estimate = replace(estimate, findings=(*estimate.findings, strayed))
         yield Progress("Finding atoms on the corrected image", 0.85)
         mean = Average.of(frames, estimate.motion, workers)
         width = settings.atom_width or peaks.width

@@ -22,8 +22,9 @@ from steadystem.sample.density import Density
 from steadystem.sample.fitting import Picture, PictureFit, fitted, relearnt, widened, without
 from steadystem.sample.parameters import Freedom, Parameters, held
 
-# Standard deviations of its height that a column needs: in a crystal, beside one, alone, at most.
-_IN_CRYSTAL, _ON_RIM, _ALONE, _BEYOND_DOUBT = 2.0, 3.5, 4.5, 9.0
+# Standard deviations of its height that a column needs: in a crystal, beside one, alone, alone on
+# texture, whose peaks have longer tails than noise, and at most.
+_IN_CRYSTAL, _ON_RIM, _ALONE, _ON_TEXTURE, _BEYOND_DOUBT = 2.0, 3.5, 4.5, 6.5, 9.0
 _ABOVE_TEXTURE = 3.0  # median deviations of the background, for a peak of it to be a candidate
 _AMONG, _FEW, _ABOVE_LESSER = 15.0, 4, 2.0  # widths, peaks and a factor: see `_Fitter._real`
 _APART = 2.2  # widths from a column, beyond which a candidate is another one
@@ -182,7 +183,8 @@ class _Fitter:
         density, width, scored = fit.density, fit.density.width, _scored(fit)
         z, ordered, outer = scored[:, 2], in_order(scored[:, :2], width), self._is_outer(density)
         on_rim = beside(density.positions, density.positions[ordered])
-        needed = bar * np.select([ordered, on_rim], [_IN_CRYSTAL, _ON_RIM], _ALONE)
+        places = [ordered, on_rim, background.has_detail(density, density.positions)]
+        needed = bar * np.select(places, [_IN_CRYSTAL, _ON_RIM, _ON_TEXTURE], _ALONE)
         lesser = np.vstack([self._rejected, scored[~outer & (z < _BEYOND_DOUBT)]])
         lesser = lesser[~beside(lesser[:, :2], density.positions[ordered])]
         tree = KDTree(lesser[:, :2])

@@ -13,7 +13,7 @@ from steadystem.sample.warp import Warp
 
 # Standard deviations before anything is known: of the ellipticity, and of the warp's slopes.
 _OVAL, _WARP = 0.3, 0.03
-_MOST_SHAPE = 3.0  # of the ellipticity, for an axis ratio of 6, and of a weight
+_MOST_OVAL = 3.0  # of the ellipticity, for an axis ratio of 6
 _WIDTH_RANGE = (0.5, 3.0)  # times the typical width; a narrower column falls between the nodes
 _ANY_INTENSITY = 10.0  # heights: a prior so wide that it only keeps the algebra sound
 _OUTER_PLACE, _OUTER_HEIGHT = 1.8, 0.3  # widths and heights by which an outer column may change
@@ -107,6 +107,8 @@ class Parameters:
         self.parts = dict(zip(values, map(slice, ends, ends[1:]), strict=True))
         self.size = ends[-1]
         self.optional = {name: self.pick(name) for name in optional}
+        for name in [name for name in optional if name in shape.GROUPS]:
+            self.optional[name] = sparse.csr_array(shape.effects(name)) @ self.pick(name)
         if warp:
             self.optional |= {name: t @ self.pick("warp") for name, t in warp.terms.items()}
 
@@ -164,7 +166,7 @@ class Parameters:
         lower[self.rows[:, 2]] = 0
         widths = self.parts["widths"]
         lower[widths], upper[widths] = np.log(self.width * np.array(_WIDTH_RANGE))
-        lower[self.shape], upper[self.shape] = -_MOST_SHAPE, _MOST_SHAPE
+        lower[self.shape][:2], upper[self.shape][:2] = -_MOST_OVAL, _MOST_OVAL
         return lower, upper
 
     def _fixed_penalty(self) -> tuple[sparse.csr_array, np.ndarray]:

@@ -13,14 +13,15 @@ To add a term, give it a row in `_terms` and a place in `GROUPS`.
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 # The terms in order, as groups that the data switch on or off together: how many terms each has,
-# and the standard deviation of their weights before anything is known.
-GROUPS = {"tails": (4, 1.5), "lopsidedness": (4, 0.03)}
+# and the standard deviation of their `effects` before anything is known.
+GROUPS = {"tails": (4, 0.03), "lopsidedness": (4, 0.03)}
 TERMS = sum(count for count, _ in GROUPS.values())
 
 REACH = 6.5  # widths. Further out, a tail is smooth enough to be part of the background.
@@ -117,6 +118,20 @@ def profile(
         by_y += weights[row] * terms[row, 1]
         by_x += weights[row] * terms[row, 2]
     return value, by_y, by_x
+
+
+@cache
+def effects(group: str) -> np.ndarray:
+    """The matrix from a group's weights to independent changes of a column, as shares of its norm.
+
+    Terms that look alike take large weights that cancel, so the prior is on these changes.
+    """
+    first = sum(count for count, _ in list(GROUPS.values())[: list(GROUPS).index(group)])
+    points = [z for z in np.mgrid[-7:7:0.5, -7:7:0.5].reshape(2, -1).T if z @ z < REACH**2]
+    terms = np.empty((len(points), TERMS, 3))
+    core = [profile(*z, np.zeros(TERMS), own)[0] for z, own in zip(points, terms, strict=True)]
+    images = terms[:, first : first + GROUPS[group][0], 0] / np.linalg.norm(core)
+    return np.linalg.qr(images, mode="r")
 
 
 def rounding(ellipticity: np.ndarray | tuple[float, float]) -> np.ndarray:
