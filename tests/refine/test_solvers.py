@@ -10,9 +10,12 @@ from scipy.sparse.linalg import splu
 
 from steadystem import Settings
 from steadystem.model.progress import finish
+from steadystem.model.scan import ScanPath
 from steadystem.numerics import sparse as adapter
 from steadystem.numerics.dissection import dissection_order
 from steadystem.numerics.parallel import Workers
+from steadystem.refine.layout import banded
+from steadystem.refine.layout.knots import Knots
 from steadystem.refine.objective import problem
 from steadystem.refine.paper.cholesky import subproblem
 from steadystem.refine.posterior.mean_frames import data_rows
@@ -120,3 +123,11 @@ def test_a_frame_in_pieces_gives_the_same_system(monkeypatch):
     np.testing.assert_allclose(pieced.frames[0].sums, whole.frames[0].sums, rtol=1e-9)
     np.testing.assert_allclose(pieced.reduced, whole.reduced, rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(pieced.multiply(change)[0], whole.multiply(change)[0], rtol=1e-9)
+
+
+def test_a_term_that_the_band_has_no_room_for_is_refused():
+    knots = Knots(ScanPath.raster((6, 40)), (6, 40), 8)
+    later, first = banded.later_nodes(knots, False), knots.drift_nodes + 1
+    banded.require_couplings(later, [first, first + 1])
+    with pytest.raises(ValueError, match="does not couple"):
+        banded.require_couplings(later, [first, first + 2])

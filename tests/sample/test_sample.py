@@ -9,13 +9,15 @@ from steadystem.sample.density import Density
 from steadystem.sample.fitting import Picture, fitted, relearnt
 from steadystem.sample.parameters import Freedom, Parameters
 
+TAILS, LOPSIDED = (shape.GROUPS[name][0] for name in ("tails", "lopsidedness"))
+
 
 def columns(positions, **more):
     ones = np.ones(len(positions))
     return Density(np.array(positions, float), ones, 2.5 * ones, np.zeros((1, 1)), **more)
 
 
-@pytest.mark.parametrize("term", range(3))
+@pytest.mark.parametrize("term", range(TAILS))
 def test_tails_leave_the_peak_and_the_half_maximum_where_they_are(term):
     density = columns([(0, 0)], weights=tuple(0.4 * np.eye(shape.TERMS)[term]))
     radii = 2.5 * np.array([0, np.sqrt(2 * np.log(2)), 3, shape.REACH - 1e-6])
@@ -24,13 +26,23 @@ def test_tails_leave_the_peak_and_the_half_maximum_where_they_are(term):
     assert flank > np.exp(-4.5) + 0.01
 
 
-@pytest.mark.parametrize("term", range(3, shape.TERMS))
+@pytest.mark.parametrize("term", range(TAILS, TAILS + LOPSIDED))
 def test_lopsided_terms_do_not_move_a_fitted_gaussian(term):
     points = pixel_grid((41, 41)) - 20.0
     image = columns([(0, 0)], weights=tuple(0.1 * np.eye(shape.TERMS)[term])).at(points)
     slopes = points * columns([(0, 0)]).at(points)[..., None]
     assert np.abs(image - image[::-1, ::-1]).max() > 0.03
     assert np.einsum("yx,yxi->i", image, slopes) == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("term", range(shape.TERMS))
+def test_a_term_s_slopes_are_its_derivatives(term):
+    def profile(z):
+        return shape.profile(*z, np.eye(shape.TERMS)[term], np.empty((shape.TERMS, 3)))
+
+    for z in np.random.default_rng(0).normal(0, 1.5, (10, 2)):
+        slopes = [(profile(z + h)[0] - profile(z - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]
+        assert profile(z)[1:] == pytest.approx(slopes, abs=1e-7)
 
 
 @pytest.mark.parametrize("degrees", [0, 30, 45, 90])

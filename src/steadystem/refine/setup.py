@@ -195,7 +195,7 @@ class Setup:
         motion = self.start.motion
         table = prior.strength_table(self.start.strengths, motion.fast_axis)
         if self._paper:
-            dwell = 1 / (max(motion.shape) - 1)
+            table, dwell = prior.free_table(), 1 / (max(motion.shape) - 1)
             table[WALK], table[JITTER], table[RATE] = math.sqrt(_DIFFUSION * dwell), 0, 0
             table[DRIFT] = table[SHIFT] = math.sqrt(_DIFFUSION * _LINE_PAUSE * dwell)
             table[SHIFT] *= math.sqrt(max(motion.shape))

@@ -8,7 +8,8 @@ A makes the ovals round. All columns share A and the weights. The radial terms v
 centre and at half maximum, so a height is still the peak, and a width still the full width at half
 maximum / 2.355. The lopsided terms do not move a Gaussian that is fitted to the column.
 
-To add a term, give it a row in `_terms` and a place in `GROUPS`.
+To add a term, give it the next row in `_terms` and a place at the end of `GROUPS`. Saved weights
+go by position, so the order must stay.
 """
 
 import math

@@ -7,6 +7,7 @@ those later nodes, ``later[node]``. Where two of them coincide the first holds t
 other is -1. The factor is L D Lᵀ, in place, with D⁻¹ on the diagonal.
 """
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,14 @@ def later_nodes(knots: Knots, carry: bool) -> np.ndarray:
     later[:, 1:][later[:, 1:] == later[:, :-1]] = -1
     later[rate] = -1
     return later
+
+
+def require_couplings(later: np.ndarray, members: list[np.ndarray]) -> None:
+    """Refuse terms, each with one node of every array, that the band has no room for."""
+    for one, other in combinations(members, 2):
+        low, high = np.minimum(one, other), np.maximum(one, other)
+        if not np.all((low == high) | np.any(later[low] == high[:, None], axis=1)):
+            raise ValueError("A term joins nodes that `later_nodes` does not couple.")
 
 
 @_inline

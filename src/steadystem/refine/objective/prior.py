@@ -8,31 +8,55 @@ shift   the first drift state                    wide enough to leave the shift 
 ridge   a knot, for the paper's R₂
 
 Where the walk outlasts its line (``carry``), a line's own walk is added to the next drift state.
+
+A new kind needs a name below, its terms in `Prior`, and a row in `strength_table`. Where its
+strength depends on how many lines a line stands for, it also needs one in `coarsened`.
 """
+
+import math
 
 import numpy as np
 from numba import njit
 from scipy import sparse
 
 from steadystem.model.motion import MotionStrengths
-from steadystem.refine.layout.banded import later_nodes, slot
+from steadystem.refine.layout.banded import later_nodes, require_couplings, slot
 from steadystem.refine.layout.knots import Knots
 
-KINDS = 6
-WALK, DRIFT, JITTER, RATE, SHIFT, RIDGE = range(KINDS)
-TEARING = np.isin(range(KINDS), (WALK, DRIFT, JITTER))  # the kinds with heavy tails
+WALK, DRIFT, JITTER, RATE, SHIFT, RIDGE = _ALL = range(6)
+KINDS = len(_ALL)
+TEARING = np.isin(_ALL, (WALK, DRIFT, JITTER))  # the kinds with heavy tails
 # The least strengths, in px. At these a part is as good as absent, and the algebra still sound.
-LEAST = np.array([2e-4, 2e-3, 1e-2, 1e-5, 0, 0])[:, None]
-FREE_SHIFT = 30.0  # px
+LEAST = np.zeros((KINDS, 1))
+LEAST[[WALK, DRIFT, JITTER, RATE], 0] = 2e-4, 2e-3, 1e-2, 1e-5
+_FREE = 30.0  # px: a strength that holds nothing
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
 
 
 def strength_table(strengths: MotionStrengths, fast_axis: int) -> np.ndarray:
     """(kinds, 2) standard deviation of each kind of term on the y and x axes."""
-    named = np.array([strengths.walk, strengths.drift, strengths.jitter, strengths.rate])
-    table = np.vstack([named[:, :: 1 if fast_axis else -1], np.full((2, 2), FREE_SHIFT)])
-    return np.maximum(table, LEAST)
+    table = free_table()
+    table[WALK], table[DRIFT] = strengths.walk, strengths.drift
+    table[JITTER], table[RATE] = strengths.jitter, strengths.rate
+    return np.maximum(table[:, :: 1 if fast_axis else -1], LEAST)
+
+
+def free_table() -> np.ndarray:
+    """The `strength_table` in which no kind holds anything."""
+    return np.full((KINDS, 2), _FREE)
+
+
+def coarsened(table: np.ndarray, stride: float, carried: int) -> np.ndarray:
+    """The strengths for lines that each stand for ``stride`` real ones.
+
+    ``carried`` is the number of pixels whose walk a real line hands on to the next.
+    """
+    table = table.copy()
+    table[DRIFT] = np.sqrt((table[DRIFT] ** 2 + carried * table[WALK] ** 2) * stride)
+    table[JITTER] /= math.sqrt(stride)
+    table[RATE] *= stride
+    return table
 
 
 def named_strengths(table: np.ndarray, fast_axis: int) -> MotionStrengths:
@@ -57,14 +81,15 @@ class Prior:
         step = [(drift[1:], 1), (drift[:-1], -1), (rate.repeat(len(drift) - 1), -1)]
         if carry:
             step += [(drift[1:] - 1, -1), (drift[:-1] + 1, 1)]
-        parts = [
-            [(first + 1, 1), (first, -1)],
-            step,
-            [(drift + 1, 1), (drift, -1)],
-            [(rate, 1)],
-            [(drift[:1], 1)],
-            [(first if ridge else first[:0], 1)],
-        ]
+        by_kind = {  # (nodes, sign) of each summand, with a node for each term
+            WALK: [(first + 1, 1), (first, -1)],
+            DRIFT: step,
+            JITTER: [(drift + 1, 1), (drift, -1)],
+            RATE: [(rate, 1)],
+            SHIFT: [(drift[:1], 1)],
+            RIDGE: [(first if ridge else first[:0], 1)],
+        }
+        parts = [by_kind[kind] for kind in _ALL]
         counts = np.array([len(part[0][0]) for part in parts])
         begins = np.cumsum(counts) - counts
         self.spans = [slice(b, b + n) for b, n in zip(begins, counts, strict=True)]
@@ -81,6 +106,8 @@ class Prior:
         self.lengths[self.spans[WALK]] = knots.segment_time
         self.lengths[self.spans[RIDGE]] = 1 / knots.spacing
         self.later, self.carry, self.segment_nodes = later_nodes(knots, carry), carry, first
+        for part in parts:
+            require_couplings(self.later, [nodes for nodes, _ in part])
         self.arrays = (
             self.terms.indptr.astype(np.int64),
             self.terms.indices.astype(np.int64),

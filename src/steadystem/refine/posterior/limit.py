@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from steadystem.model.motion import MotionStrengths
 from steadystem.model.scan import ScanPath, rotation, to_sample
 from steadystem.numerics.parallel import Workers
 from steadystem.refine.layout.knots import Knots
-from steadystem.refine.objective.prior import FREE_SHIFT, LEAST, Prior
+from steadystem.refine.objective.prior import Prior, strength_table
 from steadystem.refine.posterior.mean_frames import MeanFrame, joint_rows
 from steadystem.refine.posterior.uncertainty import uncertainty
 from steadystem.sample.drawing import Drawing
@@ -35,8 +36,8 @@ def error_draws(
     anchors = pinned(density, np.zeros((len(atoms), 2)))
     parameters = Parameters(density, Freedom(atoms.kinds, anchors, 1.0, gaussian=True))
     knots, grid = Knots(ScanPath.raster(shape), shape, 8), Grid((0.0, 0.0), 1.0, shape)
-    strengths = np.array([preset.walk, preset.drift, preset.jitter, 0, FREE_SHIFT, 1])[:, None]
-    roots = Prior(knots, preset.carries_on).roots(np.maximum(strengths * [1, 1], LEAST))
+    known = MotionStrengths(*((s, s) for s in (preset.walk, preset.drift, preset.jitter, 0.0)))
+    roots = Prior(knots, preset.carries_on).roots(strength_table(known, 1))
     angles, repeats = np.unique(simulation.series.angles or [0.0] * frames, return_counts=True)
     points, means = grid.points().reshape(-1, 2), []
     for angle, times in zip(angles, repeats, strict=True):

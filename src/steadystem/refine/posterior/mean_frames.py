@@ -17,7 +17,7 @@ from steadystem.model.scan import line_path, rotation
 from steadystem.refine.layout.knots import Knots
 from steadystem.refine.objective.flyback import FLYBACK, bend_basis
 from steadystem.refine.objective.kernels import deposit
-from steadystem.refine.objective.prior import DRIFT, JITTER, RATE, WALK, Prior
+from steadystem.refine.objective.prior import Prior, coarsened
 from steadystem.refine.solve.system import System
 from steadystem.sample.drawing import CORE_REACH, Drawing
 from steadystem.sample.grid import Grid
@@ -54,7 +54,7 @@ def data_rows(system: System, strengths: np.ndarray) -> sparse.csr_array:
     spacing = max(problem.parameters.width, problem.samples.tiles.binning)
     grid = Grid.covering(problem.drawing.grid.box, spacing)
     members = (np.flatnonzero(groups == group) for group in np.unique(groups))
-    frames = [_mean_frame(system, some, grid, strengths.copy()) for some in members]
+    frames = [_mean_frame(system, some, grid, strengths) for some in members]
     return joint_rows(Drawing(problem.parameters, grid), system.state.vector, frames)
 
 
@@ -90,10 +90,7 @@ def _mean_frame(
         shape = tuple((cells.max(0) + 1).tolist())
         knots = Knots(line_path(shape, fast), shape, _KNOT_SPACING)
         prior, index = Prior(knots), knots.index[tuple(cells.T)]
-        carried = problem.prior.carry * window[fast] * strengths[WALK] ** 2
-        strengths[DRIFT] = np.sqrt((strengths[DRIFT] ** 2 + carried) * stride)
-        strengths[JITTER] /= math.sqrt(stride)
-        strengths[RATE] *= stride
+        strengths = coarsened(strengths, stride, problem.prior.carry * window[fast])
     else:
         knots = Knots(samples.own_path, window, 4 * samples.knots.spacing)
         index = knots.index[tuple(np.clip(np.rint(pixels).astype(int), 0, np.array(window) - 1).T)]
