@@ -27,6 +27,7 @@ from steadystem.sample.parameters import Freedom, Parameters, held
 _IN_CRYSTAL, _ON_RIM, _ALONE, _ON_TEXTURE, _BEYOND_DOUBT = 2.0, 3.5, 4.5, 6.5, 9.0
 _ABOVE_TEXTURE = 3.0  # median deviations of the background, for a peak of it to be a candidate
 _AMONG, _FEW, _ABOVE_LESSER = 15.0, 4, 2.0  # widths, peaks and a factor: see `_Fitter._real`
+_FAINT, _TALLEST = 0.35, 98  # share of that percentile of the heights: less may be texture
 _APART = 2.2  # widths from a column, beyond which a candidate is another one
 # For each round of learning the background, the share of the full significance that a column needs
 # to stay. The first rounds still take the misfit of the start for texture.
@@ -94,8 +95,9 @@ def outlined(estimate: Estimate, mean: Average, settings: Settings) -> Estimate:
 
     False columns would spoil the shape, so that is free only without them.
     """
-    fitter = _Fitter(estimate, mean, settings)
-    density = fitter.start(estimate.density)
+    fitter, found = _Fitter(estimate, mean, settings), estimate.density
+    tall = found.heights >= _FAINT * np.percentile(found.heights, _TALLEST)
+    density = fitter.start(found.only(tall | in_order(found.positions, found.width)))
     if not background.is_smooth(density):
         density = relearnt(fitter.pruned(fitter(density, _HELD), 1.0), fitter.picture)
     fit = fitter(density, _FREE)
