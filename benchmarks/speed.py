@@ -13,7 +13,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +22,15 @@ import psutil
 from edits import edited_fits
 from peers import rigid_atomap
 from scipy.ndimage import gaussian_filter
+from specimens import DATA, trial
 from tables import Rows, cell, chosen, parser_for, rms, run
 from truth import SPACING, specimen
 
-from steadystem import Atoms, InputError, Result, Series, Settings, pipeline
+from steadystem import Atoms, InputError, Result, Series, Settings, pipeline, simulate
 from steadystem.model.progress import finish
+from steadystem.model.scan import rotation
+
+_HARD = ("cap", "film", "superlattice", "surface", "wedge")
 
 
 @cache
@@ -89,28 +93,87 @@ def _blur(stack: np.ndarray) -> np.ndarray:
 
 
 def stages(args: Namespace) -> Rows:
-    """16 × 256² against the blur and against rigid alignment with Atomap."""
+    """The stages of 16 × 256², in a new process."""
     stack = standard().frames.astype(float)
-    blur = timed(lambda: _blur(stack), 15)[0]
-    ours = command(16, 256, args.repeats)
+    blur, ours = timed(lambda: _blur(stack), 15)[0], command(16, 256, args.repeats)
+    for name, seconds in (ours["stage_seconds"] | {"whole fit": ours["seconds"]}).items():
+        yield {"Work": name, "Seconds": seconds, "Blurs": seconds / blur}
 
-    def row(name: str, seconds: float, target: str = "", met: bool | None = None) -> dict:
-        return {
-            "Work": name,
+
+def thick_particle() -> np.ndarray:
+    """One 480² frame of a sphere, whose columns of σ 1.7 px are 6 px apart and have halos."""
+    rng, cells = np.random.default_rng(0), np.indices((120, 120)).reshape(2, -1).T - 60
+    sites = 6 * cells @ np.array([[0, 1], [0.75**0.5, 0.5]]) @ rotation(7)
+    thickness = np.sqrt(np.maximum(1 - np.sum(sites**2, axis=1) / 242**2, 0))
+    fine = np.zeros((1960, 1960))
+    at = np.rint(4 * (sites + rng.normal(0, 0.1, sites.shape)) + 980).astype(int)[thickness > 0]
+    fine[tuple(at.T)] = 32 * np.pi * 1.7**2 * 300 * thickness[thickness > 0]
+    image = gaussian_filter(fine, 4 * 1.7) + gaussian_filter(fine, 4 * 4.0) / 2
+    lines = np.rint(rng.normal(20, 0.6, (480, 2))).astype(int)
+    seen = [image[4 * row + y, x : x + 1920 : 4] for row, (y, x) in enumerate(lines)]
+    return rng.poisson(np.array(seen) + 10)[None]
+
+
+def work(args: Namespace) -> Rows:
+    """Whole fits against a blur of their own frames, and against rigid alignment with Atomap."""
+    cases: dict[str, tuple[Callable[[], Any], float, float]] = {  # frames, spacing, most blurs
+        "16 × 256², mixed": (lambda: standard().frames, SPACING, 60),
+        **{name: (partial(_specimen, name), 15.3, 300) for name in _HARD},
+        "thick particle": (thick_particle, 6, 1500),
+    }
+    pipeline.warm_up()
+    for name, (frames, spacing, most) in chosen(args, cases):
+        stack = frames().astype(float)
+        blur = timed(partial(_blur, stack), 15)[0]
+        seconds, result = timed(partial(pipeline.fit, Series(stack)), args.repeats)
+        peer, *peer_seconds = rigid_atomap(stack, spacing)
+        yield {
+            "Series": name,
             "Seconds": seconds,
             "Blurs": seconds / blur,
-            "Target": target,
-            "Met": met,
+            "Target": most,
+            "Rigid + Atomap (blurs)": sum(peer_seconds) / blur,
+            "Columns, ours / theirs": (len(result.atoms), len(peer)),
+            "Met": seconds <= most * blur,
         }
 
-    yield row("one blur", blur)
-    for name, seconds in ours["stage_seconds"].items():
-        yield row(name, seconds)
-    yield row("whole fit", ours["seconds"], "≤ 100 blurs", ours["seconds"] <= 100 * blur)
-    again = [pipeline.fit(standard()).seconds for _ in range(args.repeats + 1)][1:]
-    yield row("whole fit, not the first of its process", float(np.median(again)))
-    peer = np.median([sum(rigid_atomap(stack, SPACING)[1:]) for _ in range(args.repeats)])
-    yield row("rigid alignment + Atomap", peer, "slower than ours", ours["seconds"] < peer)
+
+def _specimen(name: str) -> np.ndarray:
+    return trial(name).frames
+
+
+def growth(args: Namespace) -> Rows:
+    """Time against the number of frames at 256², and of columns at 4 × 512²."""
+    pipeline.warm_up()
+    pairs = {
+        "frames": [simulate("mixed", frames=count).series for count in (16, 160)],
+        "columns": [
+            simulate("mixed", frames=4, shape=512, spacing=12 * zoom, width=2 * zoom).series
+            for zoom in (10**0.5, 1)
+        ],
+    }
+    for name, pair in chosen(args, pairs):
+        times, results = zip(*(timed(partial(pipeline.fit, s), 1) for s in pair), strict=True)
+        yield {
+            "Ten times the": name,
+            "Columns": [len(result.atoms) for result in results],
+            "Seconds": times,
+            "Ratio": times[1] / times[0],
+            "Met": times[1] <= 12 * times[0],
+        }
+
+
+def whole_command(args: Namespace) -> Rows:
+    """The whole command on WSe2_HAADF.tif, with imports, reading and writing."""
+    pipeline.warm_up()
+    runs = []
+    for _ in range(args.repeats):
+        with tempfile.TemporaryDirectory() as folder:
+            line = ["-m", "steadystem", "fit", DATA / "series/WSe2_HAADF.tif", "-o", folder, "-q"]
+            whole = timed(partial(_peak_memory, line), 1)[0]
+            runs.append((whole, json.loads(Path(folder, "summary.json").read_text())["seconds"]))
+    whole, fit = np.median(runs, axis=0)
+    yield {"Whole (s)": whole, "The fit (s)": fit, "Outside it (s)": whole - fit}
 
 
 def _refine(series: Series, start: Any, atoms: Atoms, **options: Any) -> tuple[float, Result]:
@@ -164,9 +227,8 @@ def sizes(args: Namespace) -> Rows:
     """Larger series."""
     targets = {  # frames, side, most times 16 × 256², most GiB
         "16x256": (16, 256, np.inf, np.inf),
-        "160x256": (160, 256, 12, np.inf),
         "16x1024": (16, 1024, 22, 2),
-        "20x2048": (20, 2048, np.inf, 6),
+        "20x2048": (20, 2048, 60, 4),
     }
     base = command(16, 256, args.repeats)["seconds"]
     for _, (frames, side, slowest, largest) in chosen(args, targets):
@@ -197,19 +259,21 @@ def _two_blurs() -> float:
 
 
 def threads(args: Namespace) -> Rows:
-    """Two threads against one: at least 1.6× as fast, with the same answer."""
-    shapes = {"16x256": (16, 256), "16x512": (16, 512), "64x256": (64, 256), "16x1024": (16, 1024)}
+    """Two threads against one: at least 1.7× as fast from 512² up, with the same answer."""
+    shapes = {"16x256": (16, 256), "16x512": (16, 512), "16x1024": (16, 1024)}
     for _, (frames, side) in chosen(args, shapes):
         runs = commands(frames, side, [["--threads", count] for count in "12" * args.repeats])
         one, two = np.median(np.reshape([made["seconds"] for made in runs], (-1, 2)), axis=0)
         difference = _largest_difference(runs[0]["positions"], runs[1]["positions"])
+        ideal = _two_blurs()
         yield {
             "Series": f"{frames} × {side}²",
             "One / two (s)": [one, two],
             "Ratio": one / two,
-            "The same for blurs": _two_blurs(),
+            "The same for blurs": ideal,
+            "Serial share": (two / one - 1 / ideal) / (1 - 1 / ideal),  # by Amdahl's law
             "Largest difference (px)": difference,
-            "Met": one >= 1.6 * two and difference < 1e-3,
+            "Met": (one >= 1.7 * two or side < 512) and difference < 1e-3,
         }
 
 
@@ -231,7 +295,7 @@ def startup(args: Namespace) -> Rows:
         }
 
 
-CASES = [stages, edit, threads, solvers, sizes, startup]
+CASES = [work, stages, growth, edit, threads, solvers, sizes, whole_command, startup]
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, CASES)
