@@ -7,6 +7,7 @@ from crystals import HEXAGONAL, crystal, imaged
 import steadystem
 from steadystem import InputError, measure
 from steadystem.measurement.counts import count_atoms
+from steadystem.measurement.intensity import DETECTOR
 from steadystem.measurement.quantity import from_samples
 
 AREA = 2 * np.pi * 2.5**2
@@ -46,6 +47,13 @@ def test_the_images_noise_sets_the_errors_of_intensity_and_ellipticity():
     for name in ("intensity", "ellipticity", "ellipse_angle"):
         a, b = one[name], other[name]
         assert 0.7 < np.std((a.values - b.values) / np.hypot(a.errors, b.errors)) < 1.4, name
+
+
+def test_the_detectors_zero_is_no_surer_for_frames_that_the_calibration_did_not_read():
+    atoms = crystal(HEXAGONAL, [(0, 0)], 14)
+    few, many = (measure(imaged(atoms, frames=frames)).level for frames in (8, 64))
+    assert few.source == many.source == DETECTOR
+    assert many.error == pytest.approx(few.error, rel=0.1) and many.error > 0
 
 
 def test_a_thickness_that_no_column_has_does_not_shift_the_counts():

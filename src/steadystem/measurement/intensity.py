@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from steadystem.errors import InputError
 from steadystem.measurement.light import DRAWS, Light, gaussian
 from steadystem.measurement.quantity import Quantity, from_samples
+from steadystem.model.noise import CALIBRATION_PIXELS
 
 # In units of the spacing between columns:
 _CELL_RADIUS = 0.8  # reaches the corners of a square cell
@@ -21,9 +22,11 @@ _VACUUM = 1.5  # further than this from every column, their tails have died away
 _NEIGHBOURHOOD = 2.0  # the σ of a neighbourhood, which averages the texture of about 30 cells
 _LEAST_VACUUM = 3  # cells' worth of area: a missed column or two are no vacuum
 _LEAST_SEEN = 0.95  # of a column's core, for it to be measured
-# Between repeated scans the detector's zero scatters this many times more than counting noise alone
-# allows, because what is left of the motion passes for noise on the columns' slopes.
-_ZERO_SCATTER = 2.5
+# Between repeated scans the detector's zero scatters this many times more than independent pixels
+# allow, as measured in 52 simulated series. The fit reads the noise from differences that overlap,
+# which accounts for 1.6.
+_ZERO_SCATTER = 2.3
+_CALIBRATED_FRAMES = 4  # at most, from which it reads the noise
 
 GIVEN, EMPTY, DETECTOR, GAPS = (
     "the level that was given",
@@ -105,8 +108,9 @@ def _level(light: Light, distance: np.ndarray) -> Level:
 def _error_of_zero(light: Light) -> float:
     """How well the rise of the noise with the signal can tell where both are zero."""
     variances = light.noise.sigma(light.image[np.isfinite(light.image)]) ** 2
-    information = light.frames * variances.size * np.var(light.noise.gain / variances) / 2
-    return _ZERO_SCATTER / np.sqrt(information) if information > 0 else 0.0
+    pixels = min(min(light.frames, _CALIBRATED_FRAMES) * variances.size, CALIBRATION_PIXELS)
+    information = pixels * np.var(light.noise.gain / variances) / 2
+    return _ZERO_SCATTER / float(np.sqrt(information)) if information > 0 else 0.0
 
 
 def _cores(

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+CALIBRATION_PIXELS = 100_000  # from which a fit reads the noise, to about 1 %
+
 
 @dataclass(frozen=True)
 class Noise:

@@ -11,6 +11,7 @@ from steadystem.errors import InputError, Stopped
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
+from steadystem.model.noise import CALIBRATION_PIXELS
 from steadystem.model.progress import Progress, Steps, mapped
 from steadystem.model.result import Detection, Result
 from steadystem.model.settings import Settings
@@ -25,7 +26,6 @@ from steadystem.refine.start import near_view, with_atoms
 
 _STOPPED = Outcome(False, "It was stopped.")
 _MOSTLY_KNOWN = 0.95  # share of the atoms, for the rest to count as edits
-_CALIBRATION_PIXELS = 100_000  # which give the noise to about 1 %
 _NOISE_SETTINGS = ("noise", "gain", "offset", "read_noise")
 
 
@@ -81,7 +81,7 @@ def refine(
             fit.restart(estimate := refitted(estimate, mean, settings))
         if cold or any(getattr(before, n, None) != getattr(settings, n) for n in _NOISE_SETTINGS):
             noise = calibrate(
-                frames, estimate.motion, estimate.density, settings, _CALIBRATION_PIXELS, workers
+                frames, estimate.motion, estimate.density, settings, CALIBRATION_PIXELS, workers
             )
             fit.restart(
                 replace(estimate, noise=replace(noise, correlation=start.noise.correlation))
