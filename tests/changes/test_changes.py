@@ -105,6 +105,31 @@ def test_given_atoms_are_not_added_to_and_the_place_is_pointed_out():
     np.testing.assert_allclose(finding.place, SITES[BRIEF], atol=1.5)
 
 
+@pytest.mark.parametrize(("radius", "turn"), [(7.5, 3), (9.0, 2)])
+def test_three_bright_atoms_that_turn_leave_three_sites_and_take_three(radius, turn):
+    """They pull the first motion so hard that few lines remain on the sites that are empty."""
+    ring = SITES[BRIEF] + radius * np.array([rotation(60 * k)[0] for k in range(6)])
+    others = SITES[np.hypot(*(SITES - SITES[BRIEF]).T) > radius + 8]
+
+    def turning(frame):
+        heights = 300.0 * ((np.arange(6) % 2 == 0) == (frame < turn))
+        return Atoms(np.vstack([others, ring]), np.append(np.full(len(others), 60.0), heights))
+
+    result = steadystem.fit(scanned(turning), tracks=True)
+    gaps, rows = KDTree(result.atoms.positions).query(ring)
+    assert gaps.max() < 1 and np.all(np.sum(result.tracks.heights > 150, axis=1) == 3)
+    kinds = zip(result.atoms.ids[rows], ["vanished", "appeared"] * 3, strict=True)
+    assert {(c.id, c.kind, c.frame) for c in result.changes} == {(*k, turn) for k in kinds}
+
+
+@pytest.mark.slow
+def test_a_site_that_is_faint_at_first_is_kept_for_the_silicon_atom_that_comes(real_data):
+    result = steadystem.fit(real_data / "series/graphene_Si3.tif", tracks=True)
+    heights = result.tracks.heights
+    assert len({change.id for change in result.changes}) == 6
+    assert np.all(np.sum(heights > 3.5 * np.nanmedian(heights), axis=1) == 3)
+
+
 def test_a_switch_of_rows_along_the_scan_lines_is_not_taken_for_motion():
     cells = 21.7 * pixel_grid((9, 9)).reshape(-1, 2) - 25
 

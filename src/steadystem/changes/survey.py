@@ -23,6 +23,9 @@ _CONFIRMED = 0.15  # of the height, or 0.2 widths of shift: less is a neighbour'
 # A column is gone if its height is under this many error bars, or this share of its greatest.
 # A carbon atom has a quarter of the height of the silicon atom that it replaces.
 _GONE_SIGMAS, _GONE_SHARE = 3.0, 0.12
+# Share of a core from which a state is measured. Until a bright column is masked, the fit pushes
+# most lines off its site in the frames that lack it.
+_GLIMPSED = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,7 @@ def survey(frames: Frames, estimate: Estimate, atoms: Atoms, workers: Workers) -
     if not len(changing):
         return []
     estimate, rows = _with_columns(estimate, places[changing], width)
-    tracks = follow(frames, estimate, rows, comparison.gains, workers)
+    tracks = follow(frames, estimate, rows, comparison.gains, workers, _GLIMPSED)
     tracks.positions[frames.used] += shifts[:, changing]
     ids = [*atoms.ids.tolist(), *[None] * (len(places) - len(atoms))]
     sites = [

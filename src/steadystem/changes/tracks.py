@@ -39,17 +39,23 @@ _LINES_PER_WIDTH = 2 * math.sqrt(math.pi)
 
 
 def follow(
-    frames: Frames, estimate: Estimate, rows: np.ndarray, gains: np.ndarray, workers: Workers
+    frames: Frames,
+    estimate: Estimate,
+    rows: np.ndarray,
+    gains: np.ndarray,
+    workers: Workers,
+    seen: float = _SEEN,
 ) -> Tracks:
     """The tracks of these rows of the density. ``gains`` holds the brightness of each used frame.
 
-    Their ids are the rows, and their error bars leave out what all frames share.
+    Their ids are the rows, and their error bars leave out what all frames share. They are NaN
+    where a frame holds less than the share ``seen`` of a column's core.
     """
     estimate = estimate.rescaled(1 / frames.scale, -frames.level / frames.scale)
     shape = _shape_table(estimate)
 
     def job(k: int) -> np.ndarray:
-        return _FrameFit(frames, frames.used[k], gains[k], estimate, rows, shape).solve()
+        return _FrameFit(frames, frames.used[k], gains[k], estimate, rows, shape, seen).solve()
 
     both = np.full((2, len(estimate.motion.angles), len(rows), 3), np.nan)
     both[:, frames.used] = np.stack(workers.map(job, len(frames)), 1)
@@ -101,6 +107,7 @@ class _FrameFit:
         estimate: Estimate,
         rows: np.ndarray,
         shape: np.ndarray,
+        seen: float,
     ) -> None:
         self.estimate, self.number, self.rows, self.shape = estimate, number, rows, shape
         density, motion = estimate.density, estimate.motion
@@ -118,7 +125,7 @@ class _FrameFit:
         self.points, self.values, self.counts = points[near], values[near] / gain, counts[near]
         core = counts[pairs["j"]] * np.exp(-((pairs["v"] / self.widths[self.columns]) ** 2))
         coverage = np.bincount(self.columns, core, len(rows)) / (math.pi * self.widths**2)
-        self.seen = coverage > _SEEN * np.isfinite(window).mean()
+        self.seen = coverage > seen * np.isfinite(window).mean()
         # An error bar comes from a block of unknowns: its own, its neighbours' and four nodes.
         nearest = centres.query(centres.data, range(1, min(_NEIGHBOURS + 1, len(rows)) + 1))[1]
         both = np.vstack([self.start[:, :2], self.points])
