@@ -133,3 +133,10 @@ def test_missing_pixels_are_masked(frames, small_result):
     holed = np.where(np.random.default_rng(0).random(frames.shape) < 0.005, np.nan, frames)
     holed[1, 5, 5] = np.inf
     assert_same_atoms(steadystem.fit(holed).atoms, small_result.atoms, 0.25)
+
+
+def test_measures_of_an_earlier_fit_are_warned_of(command, tmp_path, frames):
+    arguments = "fit", imagej(tmp_path / "s.tif", frames, unit="nm"), "-o", tmp_path / "out"
+    assert "not from this fit" not in command(*arguments).err
+    (tmp_path / "out/measures.json").write_text("{}")
+    assert "not from this fit" in command(*arguments, "--overwrite").err

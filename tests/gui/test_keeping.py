@@ -155,3 +155,34 @@ def test_saving_does_not_wait_for_a_long_job(user, unsaved, answers, tmp_path, q
     user.panel("Save").save.click()
     qtbot.waitUntil(lambda: not unsaved.unsaved and not autosaves(tmp_path), timeout=20_000)
     assert user.workspace.busy and io.load_result(tmp_path / "work.h5").converged
+
+
+def test_another_series_saved_on_closing_is_not_offered_as_unsaved(
+    user, unsaved, truth, answers, tmp_path
+):
+    user.workspace.open(unsaved)
+    user.workspace.adopt(user.viewer.add_image(truth.series.frames[:2]))
+    assert len(autosaves(tmp_path)) == 1
+    answers += [closing.SAVE, tmp_path / "work.h5"]
+    assert user.workspace._may_close()
+    assert (tmp_path / "work.h5").exists() and not autosaves(tmp_path)
+
+
+def test_an_export_does_not_mix_a_fit_with_earlier_measures(refined, answers, tmp_path):
+    user, save = refined, refined.panel("Save")
+    (tmp_path / "measures.json").write_text("{}")
+    answers.append(tmp_path)
+    save.export_all.click()
+    assert not user.bench.next.isEnabled()  # it would do nothing
+    user.wait()
+    assert "not from this fit" in user.message and user.bench.next.isEnabled()
+
+    user.panel("Measure")
+    user.qtbot.waitUntil(lambda: "Measure map" in user.layers, timeout=60_000)
+    user.wait()
+    (tmp_path / "atoms.csv").write_text("earlier")
+    (tmp_path / "measures.csv").mkdir()  # cannot be replaced, like one open in a spreadsheet
+    answers += [tmp_path, True]
+    user.press(user.panel("Save").export_all)
+    assert "measures.csv" in user.message and "Nothing was replaced" in user.message
+    assert (tmp_path / "atoms.csv").read_text() == "earlier"

@@ -410,3 +410,34 @@ def test_no_picture_compiles_in_the_window(refined, monkeypatch):
     refined.choose(inspect.picture, "Residuals")
     assert "Residuals" not in refined.layers and "preparation" in refined.message
     assert inspect.picture.currentText() == "Colour wheel"
+
+
+def test_no_error_bar_is_thinner_than_a_screen_pixel(refined):
+    user, camera = refined, refined.viewer.scene.camera
+    user.press(user.panel("Refine").error_bars)
+    bars = user.layers["Error bars"]
+    close_up = bars.edge_width
+    for screen_pixels in (0.3, 1, 1.7, 20):
+        camera.zoom = screen_pixels / 0.02
+        assert bars.edge_width * screen_pixels > 1
+    assert bars.edge_width == close_up
+
+
+def test_only_a_distance_that_beats_its_atoms_is_explained(refined):
+    user, result = refined, refined.session.result
+    user.press(user.panel("Refine").table)
+    table = user.viewer.window.dock_widgets["Atom table (napari-steadystem)"]
+    ids, bars = result.atoms.ids, result.atoms.position_errors.max(1)
+    one, other = np.triu_indices(len(ids), 1)
+    ratios = result.distance(ids[one], ids[other])[1] / np.maximum(bars[one], bars[other])
+    for pair in (ratios.argmin(), ratios.argmax()):
+        user.workspace.display.atoms.select(ids[[one[pair], other[pair]]])
+        assert ("known better" in table.distance.text()) == (pair == ratios.argmin())
+    user.viewer.window.remove_dock_widget(table)
+
+
+def test_a_figure_is_named_after_its_series(refined, monkeypatch):
+    proposed = []
+    monkeypatch.setattr(dialogs, "save_path", lambda *asked: proposed.append(asked[2].name))
+    refined.press(refined.panel("Save").export_wheel)
+    assert proposed == ["series-displacement-0.png"]

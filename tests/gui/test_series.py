@@ -1,6 +1,7 @@
 """Getting a series in, and everything lining up with it."""
 
 import threading
+from types import SimpleNamespace
 
 import dask.array
 import numpy as np
@@ -15,7 +16,9 @@ from steadystem import Atoms, Series, Settings, io, pipeline, simulate
 from steadystem.gui import PLUGIN
 from steadystem.gui.session import first_look
 from steadystem.gui.session.saving import from_work, to_work
+from steadystem.gui.session.state import Session
 from steadystem.model.scan import pixel_grid
+from steadystem.pipeline.detection import require_atoms
 
 
 def assert_points_on_peaks(user, image_layer, frame):
@@ -309,3 +312,32 @@ def test_a_lost_column_is_ringed_tracked_and_fitted_before_its_loss(user, answer
     user.press(button)
     assert user.session.result.estimate.motion.used.tolist() == [0, 1, 2]
     assert "Changed columns" not in user.layers and user.session.tracks is None
+
+
+def test_next_tries_the_other_contrast_when_no_atoms_are_found(user, truth, monkeypatch):
+    real = pipeline.detect_steps
+
+    def only_dark(series, settings, stop):
+        if not settings.invert:
+            require_atoms(SimpleNamespace(atoms=()), series.name, settings)
+        return real(series, settings, stop)
+
+    monkeypatch.setattr(pipeline, "detect_steps", only_dark)
+    user.viewer.add_image(400 - truth.series.frames)
+    user.wait()
+    user.press(user.bench.next)
+    assert "no atoms" in user.message and user.bench.next.text() == "Next: look for dark atoms"
+    user.press(user.bench.next)
+    assert user.session.settings.invert and len(user.session.atoms) > 20
+
+
+def test_series_of_other_units_are_never_listed_together(refined, truth):
+    user, units = refined, []
+
+    def note():
+        units.append({str(layer.units[-1]) for layer in user.layers})
+
+    user.layers.events.inserted.connect(note)
+    user.workspace.open(Session(Series(truth.series.frames)))
+    user.layers.events.inserted.disconnect(note)
+    assert units == [{"pixel"}]

@@ -148,6 +148,7 @@ def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]
 
 def _report(result: "Result", folder: Path) -> None:
     from steadystem.checks.wording import faults, notes, verdict_text
+    from steadystem.io.measures import outdated_measures
 
     frames = len(result.estimate.motion.used)
     print(
@@ -157,6 +158,8 @@ def _report(result: "Result", folder: Path) -> None:
     )
     print(f"The results are in {folder}. Look at report.png first.")
     print(verdict_text(result.findings), flush=True)
+    if outdated := outdated_measures(folder):
+        tell(f"Warning: {outdated}")
     for fault in faults(result.findings):
         tell(f"Warning: {fault.text}{_flag_advice(fault, result.settings)}")
     for note in notes(result.findings):

@@ -43,6 +43,7 @@ _STEPS = (
     SavePanel,
 )
 _STEPS_PER_ROW = 4
+_SAVE = "save the work…"
 _MENDING = ("Series", "Detect", "Edit", "Refine")  # the steps that keep the ring of Show me
 
 
@@ -145,6 +146,11 @@ class Workbench(QWidget):
             current = session.result and not session.stale_result
             outdated = session.stale_detection and not edited and not current
             if session.basis is None or outdated:
+                if session.fruitless == session.settings:  # the same again would fail again
+                    dark = not session.settings.invert
+                    other = partial(actions.detect_with_contrast, dark=dark)
+                    text = f"look for {'dark' if dark else 'bright'} atoms"
+                    return text, partial(self._start, "Detect", other)
                 return "detect the atoms", partial(self._start, "Detect", actions.detect)
             if not current or (not session.result.converged and self.step == "Refine"):
                 text = "refine again" if session.result else "refine"
@@ -154,8 +160,9 @@ class Workbench(QWidget):
         for title in list(self.panels)[self._stack.currentIndex() + 1 :]:
             if invitation := self.panels[title].invitation:
                 return invitation, partial(self.go_to, title)
-        return "save the work…", self.panels["Save"].save.click
+        return _SAVE, self.panels["Save"].save.click
 
     def _refresh(self) -> None:
-        self.next.setText(f"Next: {self._next_step()[0]}")
-        self.next.setEnabled(not self.workspace.busy)
+        text, saving = self._next_step()[0], bool(self.workspace.saver.name)
+        self.next.setText(f"Next: {text}")
+        self.next.setEnabled(not self.workspace.busy and not (saving and text == _SAVE))

@@ -82,6 +82,22 @@ def write_measures(
         (folder / name).unlink(missing_ok=True)
 
 
+def check_measures_replaceable(folder: PathLike) -> None:
+    """Refuse a folder whose earlier measurement cannot be replaced, before anything else is."""
+    figures = sorted(_earlier_figures(Path(folder).expanduser()))
+    check_output_folder(folder, True, [*MEASURE_OUTPUTS, *figures])
+
+
+def outdated_measures(folder: PathLike) -> str:
+    """What to say of a measurement beside a fit that was just written; empty if there is none."""
+    if not (Path(folder).expanduser() / MEASURE_OUTPUTS[-1]).exists():
+        return ""
+    return (
+        f"{MEASURE_OUTPUTS[0]} and the figures in that folder were made earlier, and not from "
+        "this fit. Measure again to replace them."
+    )
+
+
 def read_choices(path: PathLike) -> MeasureChoices:
     """The choices in a measures.json."""
     path = Path(path).expanduser()

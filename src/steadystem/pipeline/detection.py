@@ -11,7 +11,7 @@ from steadystem.align.cells import reduce
 from steadystem.align.directions import middle
 from steadystem.checks import scan
 from steadystem.detect import Peaks, column_kinds, estimate_width, find_atoms
-from steadystem.errors import InputError
+from steadystem.errors import InputError, NoAtoms
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import Finding
 from steadystem.model.frames import Frames
@@ -212,7 +212,7 @@ def require_atoms(detection: Detection, name: str, settings: Settings) -> None:
             f"peak is {detection.candidates.heights.max():g}."
         )
     advice = "bright, turn off" if settings.invert else "dark, turn on"
-    raise InputError(
+    raise NoAtoms(
         f"{name}: no atoms were found above the noise. Check that the frames show atomic "
         f"resolution. If the atoms are {advice} Dark atoms (--invert); if they are faint, give "
         "their width."

@@ -7,7 +7,7 @@ from threading import Event
 from typing import Any
 
 from steadystem import pipeline
-from steadystem.errors import InputError
+from steadystem.errors import InputError, NoAtoms
 from steadystem.gui.control import dialogs
 from steadystem.gui.control.workspace import REFINING, Workspace
 from steadystem.gui.layers.pictures import AVERAGE
@@ -83,8 +83,15 @@ def detect(
         if then is not None:
             then()
 
+    def steps(stop: Event) -> Steps[Detection]:
+        try:
+            return (yield from pipeline.detect_steps(series, settings, stop))
+        except NoAtoms:
+            session.fruitless = settings
+            raise
+
     def detect_all() -> None:
-        workspace.run(DETECTING, partial(pipeline.detect_steps, series, settings), done)
+        workspace.run(DETECTING, steps, done)
 
     def looked(first: Detection | None) -> Iterator[None]:
         if first is not None:
@@ -97,6 +104,10 @@ def detect(
         workspace.run(DETECTING, partial(first_look.steps, series, settings), looked)
     else:
         detect_all()
+
+
+def detect_with_contrast(workspace: Workspace, *, dark: bool) -> None:
+    detect(workspace, settings=replace(workspace.session.settings, invert=dark))
 
 
 def refine(workspace: Workspace) -> None:

@@ -56,12 +56,12 @@ def save_path(parent: QObject, title: str, start: Path, kinds: dict[str, str]) -
 
 
 def save_path_for(
-    parent: QObject, what: str, series_name: str, start: Path, kinds: dict[str, str]
+    parent: QObject, what: str, series_name: str, start: Path, kinds: dict[str, str], noun: str = ""
 ) -> Path | None:
     """`save_path`, proposing a name in the folder ``start`` for something made of a series."""
     stem = re.sub(r"[^\w.-]+", "-", Path(series_name).stem).strip("-")
     name = f"{stem}-{what.lower().replace(' ', '-')}{next(iter(kinds))}"
-    return save_path(parent, f"Save the {what}", start / name, kinds)
+    return save_path(parent, f"Save the {noun or what}", start / name, kinds)
 
 
 def _window(parent: QObject | None) -> QWidget | None:

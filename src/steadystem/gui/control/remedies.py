@@ -33,7 +33,7 @@ def remedy_for(finding: Finding, session: Session) -> Remedy | None:
         "invert": Remedy(
             f"Detect {'bright' if dark else 'dark'} atoms",
             f"Turn Dark atoms {'off' if dark else 'on'}, and detect again.",
-            lambda workspace: _detect_with_contrast(workspace, dark=not dark),
+            lambda workspace: actions.detect_with_contrast(workspace, dark=not dark),
         ),
         "suggest": Remedy(
             "Suggest missed atoms",
@@ -84,10 +84,6 @@ def show(workspace: Workspace, finding: Finding) -> None:
         session.place = finding.place
         display.set_mark(PLACE, True)
         display.look_at(np.array(finding.place, float))
-
-
-def _detect_with_contrast(workspace: Workspace, *, dark: bool) -> None:
-    actions.detect(workspace, settings=replace(workspace.session.settings, invert=dark))
 
 
 def _suggest(workspace: Workspace) -> None:

@@ -148,7 +148,8 @@ class Workspace(QObject):
     def open(self, session: Session) -> None:
         """Add a series to the viewer and work on it."""
         data, style, _ = frames_layer(session)
-        self.adopt(self.viewer.add_image(data, **style))
+        # Not listed yet: napari would warn of the units of series that are about to be set aside.
+        self.adopt(Image(data, blending="translucent_no_depth", **style))
 
     def adopt(self, layer: Any) -> None:
         """Work on an Image layer. The work on the one before stays with that one."""
@@ -208,6 +209,9 @@ class Workspace(QObject):
             sessions = dict.fromkeys(filter(None, [self.session, *self.shelf.sessions]))
             agreed = may_close(self, sessions, self.folder)
             self._write_autosave()
+            for session in sessions:
+                if session is not self.session and not session.unsaved:
+                    Autosave(session).write().result()  # which deletes it, now that all is saved
         return agreed
 
     def _close(self) -> None:

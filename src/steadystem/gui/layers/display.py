@@ -16,6 +16,7 @@ from steadystem.gui.session.state import Session
 from steadystem.gui.session.viewpoint import Viewpoint
 
 _CLOSE_UP = 40  # atom widths across the canvas
+_THINNEST = 1.05  # screen pixels: a thinner line can fall between two rows and not be drawn
 
 
 class Display:
@@ -30,6 +31,9 @@ class Display:
         self._inputs: dict[str, Any] = {}
         self._caption = ""
         self._switching = False
+        self._widths: dict[str, float] = {}  # of the marks that are lines, as they were built
+        self._thinnest = 0.0
+        viewer.scene.camera.events.zoom.connect(self._zoomed)
 
     @property
     def frame(self) -> int:
@@ -166,6 +170,7 @@ class Display:
         self._frame_box(*np.reshape(region, (2, 2)) - 0.5)
 
     def close(self) -> None:
+        self._viewer.scene.camera.events.zoom.disconnect(self._zoomed)
         self._set_caption("")
         self.layers.close()
 
@@ -196,11 +201,27 @@ class Display:
         if self.layers.get(name) is None or self._inputs.get(name) != inputs:
             self._inputs[name] = inputs
             data, style = mark.build(self._session, view)
+            if mark.kind == "vectors":
+                self._zoomed()
+                self._widths[name] = style["edge_width"]
+                style["edge_width"] = max(style["edge_width"], self._thinnest)
             layer = self.layers.put(name, mark.kind, data, style)
             layer.opacity = 0.0 if view.left_out else 1.0
             layer.editable = False
             if mark.table is not None:
                 layer.metadata[NUMBERS] = Numbers(partial(mark.table, self._session))
+
+    def _zoomed(self) -> None:
+        """Widen the lines that would vanish. It goes in steps, since each costs a redraw."""
+        pixel = np.abs(self.layers.source.scale[-2:]).min() * self._viewer.scene.camera.zoom
+        if not pixel > 0:
+            return
+        thinnest = float(1.5 ** np.ceil(np.log(_THINNEST / pixel) / np.log(1.5)))
+        before, self._thinnest = self._thinnest, thinnest
+        for name, width in self._widths.items():
+            layer = self.layers.get(name)
+            if layer is not None and max(width, thinnest) != max(width, before):
+                layer.edge_width = max(width, thinnest)
 
     def _set_caption(self, text: str) -> None:
         if text != self._caption:

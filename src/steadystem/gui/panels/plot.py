@@ -100,11 +100,15 @@ def save_figure(
     inches: tuple[float, float] = _SAVED_INCHES,
 ) -> None:
     """Ask for a file, and write to it what ``draw(figure, theme=theme)`` draws or returns."""
-    if path := dialogs.save_path(parent, "Save the figure", workspace.folder / name, _FORMATS):
+    series = workspace.session.series
+    if path := dialogs.save_path_for(
+        parent, name, series.name, workspace.folder, _FORMATS, "figure"
+    ):
         with workspace.reporting():
-            protect_inputs([path], workspace.session.series.sources)
+            protect_inputs([path], series.sources)
             figure = Figure(inches)
             content = plot_bytes(figure, draw(figure, theme=LIGHT), path.suffix)
             with io.atomic(path) as draft:
                 draft.write_bytes(content)
-            workspace.say(f"Saved {path}")
+            workspace.folder = path.parent
+            workspace.say(f"Saved {path}", "good")

@@ -17,7 +17,12 @@ from steadystem.gui.panels.controls import Note
 from steadystem.gui.panels.plot import save_figure
 from steadystem.gui.session.saving import to_work
 from steadystem.gui.session.script import python_script
-from steadystem.io.measures import MEASURE_OUTPUTS, write_measures
+from steadystem.io.measures import (
+    MEASURE_OUTPUTS,
+    check_measures_replaceable,
+    outdated_measures,
+    write_measures,
+)
 from steadystem.io.safety import protect_inputs
 from steadystem.io.tracks import write_tracks
 from steadystem.plots.displacement import draw_displacement
@@ -126,14 +131,18 @@ class SavePanel(Panel):
     def _write(
         self, path: Path | None, write: Callable[[Path], object], then: Callable[[], object] = bool
     ) -> None:
+        """``write`` may return a text, which is then shown as a warning."""
         if path is None:
             return
         protect_inputs([path], self.session.series.sources)
 
-        def done(_: object) -> None:
+        def done(outcome: object) -> None:
             then()
             self.workspace.folder = path.parent
-            self.workspace.say(f"Saved {path}", "good")
+            if outcome and isinstance(outcome, str):
+                self.workspace.say(f"Saved {path}. {outcome}", "warning")
+            else:
+                self.workspace.say(f"Saved {path}", "good")
 
         self.workspace.say("Saving…")
         self.workspace.saver.start("Saving", lambda _: write(path), done)
@@ -157,10 +166,13 @@ class SavePanel(Panel):
         if self.session.options.measured_frames:
             measured = None  # it is not of the atoms that go into this folder
 
-        def write(folder: Path) -> None:
+        def write(folder: Path) -> str:
+            if measured:
+                check_measures_replaceable(folder)
             io.write_outputs(folder, series, result, overwrite=True)
             if measured:
                 write_measures(folder, measured, overwrite=True, only_significant=grey)
+            return "" if measured else outdated_measures(folder)
 
         if not self._current_enough():
             return

@@ -67,6 +67,7 @@ class TablePanel(Panel):
         self._listed: Any = None
         self._layer: Any = None
         self.model, self.distance = _Columns(), Note(_HINT)
+        self.distance.setToolTip(tooltip(_SHARED))
         self.view.setModel(self.model)
         self.view.setToolTip(
             tooltip("± is one standard deviation. Click a heading to sort, a row to see its atom.")
@@ -130,11 +131,14 @@ class TablePanel(Panel):
             self.distance.say("Refine to get the distance and its error.", "warning")
         else:
             unit = session.unit
-            first, second = session.atoms.positions[np.isin(session.atoms.ids, ids)]
+            pair = session.atoms[np.isin(session.atoms.ids, ids)]
+            first, second = pair.positions
             factor, digits = unit.along(second - first), unit.decimals(0.001)
-            length, error = (f"{factor * v:.{digits}f}" for v in session.result.distance(*ids))
+            distance = session.result.distance(*ids)
+            length, error = (f"{factor * v:.{digits}f}" for v in distance)
             text = f"Atoms {ids[0]} and {ids[1]} are {length} ± {error} {unit.name} apart."
-            self.distance.say(f"{text} {_SHARED}", "good")
+            surprising = distance[1] < pair.position_errors.max()
+            self.distance.say(f"{text} {_SHARED}" if surprising else text, "good")
 
 
 def _height_format(atoms: Atoms) -> str:

@@ -43,6 +43,7 @@ class Session:
     frames_missing : whether ``series`` only stands in for frames that could not be found again
     basis : the detection or the result, whichever is newer. The atoms are in its coordinates.
     by_hand : whether the result's atoms are other than those that a detection would give
+    fruitless : the last settings with which a detection found no atoms
     channel : another detector's name and corrected average, for this result
     spectra : a spectrum image of the same scans, once the user has opened one
     energy_map : a range of its energies in words, and their corrected map, for this result
@@ -65,6 +66,7 @@ class Session:
     result: Result | None = None
     basis: Detection | Result | None = None
     by_hand: bool = True
+    fruitless: Settings | None = None
     energies: list[tuple[str, float]] = field(default_factory=list)
     suggested: Atoms | None = None
     place: tuple[float, float] | None = None
