@@ -207,7 +207,7 @@ def test_bad_input_gets_a_message(user, answers, series_file, tmp_path):
 
 
 def test_dark_atoms_are_warned_of_at_once_with_a_button(user):
-    truth = simulate(frames=2, shape=128, spacing=14, height=90)
+    truth = simulate(frames=2, shape=128, spacing=12, height=90)
     user.viewer.add_image(300 - truth.series.frames)
     user.wait()
     user.press(user.bench.next)

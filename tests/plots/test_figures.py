@@ -22,7 +22,7 @@ from steadystem.plots.keys import add_scale_bar
 from steadystem.plots.motion import draw_row, draw_spectrum
 from steadystem.plots.precision import draw_distances, draw_study
 from steadystem.plots.report import report_figure
-from steadystem.plots.theme import DARK
+from steadystem.plots.theme import DARK, add_legend, new_axes
 from steadystem.plots.units import LengthUnit, convert_axis
 from steadystem.simulation.presets import simulate
 
@@ -153,3 +153,13 @@ def test_no_label_of_the_report_leaves_the_page_or_covers_another_plot(frames, s
     assert all(page.contains(*box.min) and page.contains(*box.max) for box in boxes)
     for number, axes in enumerate(figure.axes):
         assert axes.bbox.count_overlaps(boxes[:number] + boxes[number + 1 :]) == 0
+
+
+def test_a_wide_legend_does_not_squeeze_its_axes():
+    figure = Figure((3.6, 2))
+    grid = new_axes(figure, DARK, columns=3)
+    for axes in grid:
+        axes.plot([0, 1], label="a label that is wider than its axes")
+        add_legend(axes, DARK)
+    figure.draw_without_rendering()
+    assert min(axes.get_position().width for axes in grid) > 0.18

@@ -76,7 +76,7 @@ def draw_histogram(figure: Canvas, measured: Measurement, theme: Theme = LIGHT) 
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     _label_components(axes, theme, means, counts.first)
     verdict = "" if counts.resolved else "; single atoms are not resolved"
-    add_title(axes, theme, f"atoms per column, {counts.total} in all{verdict}")
+    add_title(axes, theme, f"atoms per column, {counts.total} in all{verdict}", pad=18)
     centres = edges[:-1] + half
     return {name: centres, "columns": columns, "mixture": expected(centres)}
 

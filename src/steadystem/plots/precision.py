@@ -21,12 +21,12 @@ def draw_distances(figure: Canvas, precision: Precision, theme: Theme = LIGHT) -
         edges = np.linspace(mean - reach, mean + reach, bins + 1)
         parts = direction.by_sublattice()
         for site, part in (parts or {number: direction}).items():
-            label = f"sublattice {site}: {part.precision:.2f} px" if parts else None
+            label = f"{site}: {part.precision:.2f} px" if parts else None
             colour, counts = theme.colour(site), np.histogram(part.distances, edges)[0]
             axes.stairs(counts, edges, fill=True, color=colour, alpha=0.7, label=label)
         if parts:
-            axes.margins(y=0.15 * len(parts))
-            add_legend(axes, theme)
+            axes.margins(y=0.2 * (len(parts) + 1))
+            add_legend(axes, theme, title="sublattice")
         title = f"{direction.name}\nσ {direction.precision:.3f} px"
         if np.isfinite(direction.precision_pm):
             title += f"\n{direction.precision_pm:.2f} pm"

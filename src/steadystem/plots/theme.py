@@ -52,14 +52,16 @@ def new_axes(figure: Canvas, theme: Theme, rows: int = 1, columns: int = 1) -> l
     return grid
 
 
-def add_title(axes: Axes, theme: Theme, text: str) -> None:
-    """Put a small title over the axes."""
-    axes.set_title(text, color=theme.text, fontsize=FONT_SIZE, pad=3, y=1)
+def add_title(axes: Axes, theme: Theme, text: str, pad: float = 3) -> None:
+    """Put a small title over the axes, ``pad`` points above them."""
+    axes.set_title(text, color=theme.text, fontsize=FONT_SIZE, pad=pad, y=1)
 
 
-def add_legend(axes: Axes, theme: Theme, columns: int = 1) -> None:
+def add_legend(axes: Axes, theme: Theme, columns: int = 1, title: str | None = None) -> None:
     """Name the labelled artists where they hide the least."""
-    axes.legend(
+    legend = axes.legend(
+        title=title,
+        title_fontsize=FONT_SIZE - 1,
         fontsize=FONT_SIZE - 1,
         labelcolor=theme.text,
         facecolor=theme.background,
@@ -71,3 +73,5 @@ def add_legend(axes: Axes, theme: Theme, columns: int = 1) -> None:
         borderpad=0.2,
         labelspacing=0.2,
     )
+    legend.get_title().set_color(theme.text)
+    legend.set_in_layout(False)  # or one wider than its axes would squeeze them ever narrower

@@ -210,7 +210,7 @@ def _draw_distances(measured: Precision, unit: LengthUnit, figure: Any, theme: A
         axes.title.set_text(f"{one.name}\nσ {_spread(one, unit):#.3g} {unit.name}")
         labels = axes.get_legend().get_texts() if axes.get_legend() else []
         for label, (site, part) in zip(labels, one.by_sublattice().items(), strict=True):
-            label.set_text(f"sublattice {site}: {_spread(part, unit):#.2g} {unit.name}")
+            label.set_text(f"{site}: {_spread(part, unit):#.2g} {unit.name}")
     return table
 
 
