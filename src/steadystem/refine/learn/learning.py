@@ -8,7 +8,7 @@ import numpy as np
 from steadystem.refine.learn import relevance
 from steadystem.refine.learn.strengths import Strengths, covariances, term_weights
 from steadystem.refine.objective import energy
-from steadystem.refine.objective.kernels import template
+from steadystem.refine.objective.kernels import NO_SLOPES, read, template
 from steadystem.refine.objective.prior import named_strengths
 from steadystem.refine.objective.problem import Problem, State
 from steadystem.refine.posterior.mean_frames import data_rows
@@ -84,6 +84,8 @@ def prepared(problem: Problem, state: State) -> State:
         weights = [term_weights(prior, precisions, nodes, certain) for nodes in state.nodes]
         state = replace(state, term_weights=np.array(weights))
     if variant.moving and variant.integrated and not state.covariance.any():
+        if variant.robust:
+            state = replace(state, levels=_first_levels(problem, state))
         system = System(problem, state)
         # The lines go first: until they have moved, nothing balances what their variance costs,
         # and the sample would stretch to pay less.
@@ -112,6 +114,24 @@ def _weighed(system: System, state: State) -> State:
         return state
     inflation = filtered / windows + _ABSORBED * variance / count
     return replace(state, inflation=max(inflation, _LEAST_INFLATION))
+
+
+def _first_levels(problem: Problem, state: State) -> np.ndarray:
+    """Gains and offsets before any line moves. Lines in a vacuum would go far to match them."""
+    coefficients = template(problem.drawing.image(state.vector))
+
+    def job(k: int) -> np.ndarray:
+        scene, values = problem.scene(state, k)._replace(gain=1.0), problem.samples.values[k]
+        seen = np.isfinite(values)
+        model, values = read(scene, coefficients, NO_SLOPES)[0][seen], values[seen]
+        detail = model - model.mean()
+        gain = detail @ values / (detail @ detail)
+        return np.array([gain, values.mean() - gain * model.mean()])
+
+    levels = np.array(problem.workers.map(job, problem.count))
+    levels += [1, 0] - levels.mean(0)
+    levels[:, 0] = np.clip(levels[:, 0], *_GAINS)
+    return levels
 
 
 def _levels(system: System) -> np.ndarray:
