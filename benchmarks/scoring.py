@@ -25,7 +25,7 @@ class Score:
     Attributes
     ----------
     columns, missed, false : how many are true, were not found, and were invented
-    found : (F,) the rows of the truth that were found
+    found, fitted : (F,) the rows of the truth that were found, and their rows in the fit
     errors, bars : (F, 2) their errors after the best affine map, and their error bars
     shifted_errors : (F, 2) their errors after the best shift alone
     linear : (2, 2) the linear part of that map, from the truth to the fit
@@ -36,6 +36,7 @@ class Score:
     missed: int
     false: int
     found: np.ndarray
+    fitted: np.ndarray
     errors: np.ndarray
     bars: np.ndarray
     shifted_errors: np.ndarray
@@ -105,6 +106,7 @@ def score(result: Result, truth: Atoms, margin: float = MARGIN) -> Score:
         missed=int(inside.sum()) - len(found),
         false=int(_inside(spare, size, margin).sum()),
         found=found,
+        fitted=rows[found],
         errors=fitted[rows[found]] - true[found] @ linear.T - shift,
         bars=bars[rows[found]],
         shifted_errors=differences - differences.sum(0) / max(len(found), 1),

@@ -281,12 +281,13 @@ def offsets(args: Namespace) -> Rows:
     """The mean offset between the sublattices: within 0.05 px, or two error bars of that mean."""
     for name in _chosen(args, POLAR):
         frames, truth, options = trial(name)
-        found = score(fit(frames, **options), truth)
+        found = score(result := fit(frames, **options), truth)
         groups = [truth.kinds[found.found] == kind for kind in (0, 1)]
         bias = bar = np.full(2, np.nan)
         if all(group.any() for group in groups):
             bias = found.errors[groups[1]].mean(0) - found.errors[groups[0]].mean(0)
-            bar = np.hypot(*(rms(found.bars[group]) / np.sqrt(group.sum()) for group in groups))
+            first, second = (result.error_draws[found.fitted[group]].mean(0) for group in groups)
+            bar = rms((second - first).T)  # a row of columns shares its lines' jitter
         yield {
             "Series": name,
             "Bias, y / x (px)": bias,

@@ -53,10 +53,10 @@ def test_one_frame_of_lopsided_columns_gets_no_motion_with_the_lattice_s_period(
 
 
 def test_tails_do_not_bias_the_offset_between_sublattices(scoring):
-    made = simulate_specimen("crystal", seed=101, shape=192, polar=(2.5, 1.5), dose=500)
+    made = simulate_specimen("crystal", preset="still", shape=192, polar=(2.5, 1.5), dose=500)
     found = scoring.score(fit(made.series), made.atoms)
     second = made.atoms.kinds[found.found] == 1
-    assert np.abs(found.errors[second].mean(0) - found.errors[~second].mean(0)).max() < 0.05
+    assert np.abs(found.errors[second].mean(0) - found.errors[~second].mean(0)).max() < 0.03
 
 
 def test_a_real_series_keeps_its_precision(real_data):

@@ -21,8 +21,9 @@ import numpy as np
 from numba import njit
 
 # The terms in order, as groups that the data switch on or off together: how many terms each has,
-# and the standard deviation of their `effects` before anything is known.
-GROUPS = {"tails": (4, 0.03), "lopsidedness": (4, 0.03)}
+# and the standard deviation of their `effects` before anything is known. That of the tails is
+# small because a textured background can hide any halo, which would then grow to mend the core.
+GROUPS = {"tails": (4, 0.005), "lopsidedness": (4, 0.03)}
 TERMS = sum(count for count, _ in GROUPS.values())
 
 REACH = 6.5  # widths. Further out, a tail is smooth enough to be part of the background.

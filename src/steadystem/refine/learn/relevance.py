@@ -67,7 +67,7 @@ def revised(
     # Columns known to be round measure the stretch. But no real probe is quite round, and a slight
     # oval would then stretch the lattice. So only columns without tails are taken for round.
     oval, noise = terms["ellipticity"] @ state.vector, known["ellipticity"].noise
-    gaussian = spreads["tails"] < known["tails"].noise
+    gaussian = spreads["tails"] < min(known["tails"].noise, state.spreads["tails"])
     if (
         spreads["ellipticity"] > noise
         and gaussian
