@@ -31,6 +31,7 @@ class Warp:
     ----------
     size : how many there are
     terms : for each scale and direction, the sparse matrix that gives its own share, as slopes
+    shears : the names of those along the lines, which a neighbour's tail mimics most
     """
 
     def __init__(self, box: np.ndarray, axis: int, width: float) -> None:
@@ -50,6 +51,7 @@ class Warp:
                     coarse = spline_basis(grids[scale + 1].places(grid, axis), counts[scale + 1])
                     own = own - coarse @ identity[picks[scale + 1][:, direction]]
                 self.terms[f"warp {scale} {name}"] = own / grid.spacing
+        self.shears = list(self.terms)[1 - axis :: 2]
 
     def basis(self, along: np.ndarray, direction: int) -> sparse.csr_array:
         """(len(along), size) gives one component of v at these places along the slow axis."""

@@ -17,6 +17,7 @@ from steadystem.sample.parameters import RELEASED, STRETCH
 _PROBES = 8  # random vectors for each group; a smaller group is measured exactly
 _SIGNIFICANT = 3.0  # standard deviations of the mean square that noise alone gives
 _HELD = 0.1  # of the noise: the spread of a group that is not needed
+_DISTRUST = 1.5  # of the noise: the least spread of the warp's shears, for columns with tails
 _UNMEASURED = 0.05  # share of its terms that the data set, under which a group shows nothing
 _WORTH_CHANGING = 2.0  # factor in that share
 
@@ -64,14 +65,15 @@ def revised(
         name: _revised(state.spreads[name], terms[name] @ state.vector, known[name])
         for name in names - {"ellipticity"}
     }
-    # Columns known to be round measure the stretch. But no real probe is quite round, and a slight
-    # oval would then stretch the lattice. So only columns without tails are taken for round.
+    # Columns of a known shape measure the motion that all frames share. But no real probe's shape
+    # is known, and a slight misfit would bend the lattice. So only those without tails are trusted.
     oval, noise = terms["ellipticity"] @ state.vector, known["ellipticity"].noise
-    gaussian = spreads["tails"] < min(known["tails"].noise, state.spreads["tails"])
-    if (
-        spreads["ellipticity"] > noise
-        and gaussian
-        and not _is_significant(oval @ oval / 2, noise**2 + slack**2, 2)
+    if spreads["tails"] >= min(known["tails"].noise, state.spreads["tails"]):
+        warp = information.parameters.freedom.warp
+        for name in names & set(warp.shears if warp else ()):
+            spreads[name] = max(spreads[name], _DISTRUST * known[name].noise)
+    elif spreads["ellipticity"] > noise and not _is_significant(
+        oval @ oval / 2, noise**2 + slack**2, 2
     ):
         spreads |= {"ellipticity": _HELD * noise, STRETCH: RELEASED}
     return spreads
