@@ -53,7 +53,7 @@ def test_imports_point_one_way():
     wrong = [
         f"{part}/{file} imports {'.'.join(name)}"
         for file, part, name in imports()
-        if name[0] == "steadystem" and name[1] not in (part, "__version__")
+        if name[0] == "steadystem" and name[1:] and name[1] not in (part, "__version__")
         if RANK[name[1]] >= RANK[part]
     ]
     assert wrong == []

@@ -131,9 +131,9 @@ def effects(group: str) -> np.ndarray:
     first = sum(count for count, _ in list(GROUPS.values())[: list(GROUPS).index(group)])
     points = [z for z in np.mgrid[-7:7:0.5, -7:7:0.5].reshape(2, -1).T if z @ z < REACH**2]
     terms = np.empty((len(points), TERMS, 3))
-    core = [profile(*z, np.zeros(TERMS), own)[0] for z, own in zip(points, terms, strict=True)]
+    core = [profile(y, x, np.zeros(TERMS), terms[i])[0] for i, (y, x) in enumerate(points)]
     images = terms[:, first : first + GROUPS[group][0], 0] / np.linalg.norm(core)
-    return np.linalg.qr(images, mode="r")
+    return np.linalg.qr(images).R
 
 
 def rounding(ellipticity: np.ndarray | tuple[float, float]) -> np.ndarray:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from steadystem.refine.objective.flyback import FLYBACK
 from steadystem.refine.objective.problem import State
 from steadystem.sample.information import Information
 from steadystem.sample.parameters import RELEASED, STRETCH
@@ -18,6 +19,8 @@ _PROBES = 8  # random vectors for each group; a smaller group is measured exactl
 _SIGNIFICANT = 3.0  # standard deviations of the mean square that noise alone gives
 _HELD = 0.1  # of the noise: the spread of a group that is not needed
 _DISTRUST = 1.5  # of the noise: the least spread of the warp's shears, for columns with tails
+# Drift that is not yet learnt mimics a flyback bend, with a χ² of up to 45. 1 or 2 px give more.
+_CLEAR_BEND = 80.0
 _UNMEASURED = 0.05  # share of its terms that the data set, under which a group shows nothing
 _WORTH_CHANGING = 2.0  # factor in that share
 
@@ -63,8 +66,10 @@ def revised(
     terms, known = information.parameters.optional, _sensitivities(information, state.spreads)
     spreads = state.spreads | {
         name: _revised(state.spreads[name], terms[name] @ state.vector, known[name])
-        for name in names - {"ellipticity"}
+        for name in names - {"ellipticity", FLYBACK}
     }
+    if FLYBACK in names and _chi_square(information, state, FLYBACK) < _CLEAR_BEND:
+        spreads[FLYBACK] = _HELD * known[FLYBACK].noise
     # Columns of a known shape measure the motion that all frames share. But no real probe's shape
     # is known, and a slight misfit would bend the lattice. So only those without tails are trusted.
     oval, noise = terms["ellipticity"] @ state.vector, known["ellipticity"].noise
@@ -77,6 +82,13 @@ def revised(
     ):
         spreads |= {"ellipticity": _HELD * noise, STRETCH: RELEASED}
     return spreads
+
+
+def _chi_square(information: Information, state: State, name: str) -> float:
+    """A small group's terms against their covariance."""
+    terms = information.parameters.optional[name]
+    values = terms @ state.vector
+    return float(values @ np.linalg.solve(terms @ information.solve(terms.T.toarray()), values))
 
 
 def _is_significant(mean_square: float, noise: float, count: float) -> bool:
