@@ -26,7 +26,7 @@ from steadystem.sample.warp import Warp
 _DIFFUSION, _LINE_PAUSE, _HOLD, _RIDGE = 0.1, 1000.0, 0.05, np.array([10.0, 0.1])
 _CELLS_PER_WIDTH = 1.6  # of the template, whose spline then misses a column by about 0.1 %
 _ROOM = 2.0  # widths by which a frame may move beyond where it started
-_FREE_WARP = 0.2  # a slope of the warp that no scan's distortion reaches
+_FREE_WARP = 0.2  # widths: more than a misfit of the columns' shape asks for
 _UNSEEN_SHIFT = 0.01  # px along the line, which row sums hardly notice
 
 
@@ -39,6 +39,7 @@ class Stage:
     tolerance: float  # see `stopping`
     most_steps: int
     first_only: bool = False
+    learns_spreads: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,9 +119,9 @@ class Setup:
         return learnt
 
     def learnt_groups(self, parameters: Parameters) -> set[str]:
-        """Which of `Parameters.optional` have their spread learnt. That is done once."""
+        """Which of `Parameters.optional` have their spread learnt."""
         fixed = {STRETCH, *self._single_frame_spreads(parameters.freedom.warp)}
-        return set(parameters.optional) - fixed if not self.start.spreads else set()
+        return set(parameters.optional) - fixed if self.stage.learns_spreads else set()
 
     @property
     def _paper(self) -> bool:
@@ -170,10 +171,10 @@ class Setup:
         return Parameters(start.density, freedom, spreads)
 
     def _single_frame_spreads(self, warp: Warp | None) -> dict[str, float]:
-        """One frame cannot tell a row's shape from motion, so the finest warp is left free."""
+        """One frame cannot tell a row's shape from motion, so the warp is left free."""
         if warp is None or self._frames > 1:
             return {}
-        return dict.fromkeys(list(warp.terms)[:2], _FREE_WARP)
+        return dict.fromkeys(warp.terms, _FREE_WARP)
 
     def _anchors(self) -> np.ndarray:
         """Columns outside the view are held. One that some frame saw whole needs no holding."""

@@ -24,7 +24,7 @@ ONE_IMAGE = Stage("Fitting atoms to the first frame", "fixed", 1.0, 5, first_onl
 ALL_IMAGES = Stage("Fitting atoms to all frames", "fixed", 3.0, 5)
 LINES = Stage("Following each scan line", "lines", 4.0, 12)
 PIXELS = Stage("Following each pixel", "pixels", 0.1, 10**6)
-AFTER_EDITS = replace(PIXELS, tolerance=0.2)  # the slow parts have settled
+AFTER_EDITS = replace(PIXELS, tolerance=0.2, learns_spreads=False)  # the slow parts have settled
 
 
 class Fit:
@@ -56,7 +56,8 @@ class Fit:
         exact = settings.solver == "cholesky" or settings.row_sums
         solver = CholeskySolver() if exact else StructuredSolver()
         strengths = Strengths(setup.learnt_kinds(), state.strengths)
-        learning = Learning(strengths, setup.learnt_groups(problem.parameters))
+        groups = setup.learnt_groups(problem.parameters)
+        learning = Learning(strengths, groups, narrowing=bool(setup.start.spreads))
         most_steps = min(stage.most_steps, settings.max_iterations)
         goal = Goal(stage.tolerance, most_steps, stage.motion == "pixels", exact)
         steps = minimise(problem, state, solver, learning, goal)

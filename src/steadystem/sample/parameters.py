@@ -11,7 +11,7 @@ from steadystem.sample.density import GAUSSIAN_REACH, Density
 from steadystem.sample.quadtree import Quadtree
 from steadystem.sample.warp import Warp
 
-# Standard deviations before anything is known: of the ellipticity, and of the warp's slopes.
+# Standard deviations before anything is known: of the ellipticity, and of the warp, in widths.
 _OVAL, _WARP = 0.3, 0.03
 _MOST_OVAL = 3.0  # of the ellipticity, for an axis ratio of 6
 _WIDTH_RANGE = (0.5, 3.0)  # times the typical width; a narrower column falls between the nodes
@@ -100,7 +100,7 @@ class Parameters:
             "atoms": np.column_stack([density.positions, density.heights]).ravel(),
             "widths": np.bincount(self.groups, np.log(density.widths)) / np.bincount(self.groups),
             "background": self.quadtree.start,
-            "warp": warp.restored(density.warp, self.spreads) if warp else np.zeros(0),
+            "warp": warp.restored(density.warp) if warp else np.zeros(0),
             **{name: start for name, (start, _) in optional.items()},
         }
         ends = np.cumsum([0, *map(len, values.values())]).tolist()

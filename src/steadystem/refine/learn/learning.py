@@ -25,10 +25,14 @@ _STALE = 0.6  # relative change of a strength, weight or height
 
 
 class Learning:
-    """The `trust_region.Learner` of one stage. ``groups`` names the spreads that are learnt."""
+    """The `trust_region.Learner` of one stage. ``groups`` names the spreads that are learnt.
 
-    def __init__(self, strengths: Strengths, groups: set[str]) -> None:
+    After the first stage they are only ``narrowing``, as the motion explains more.
+    """
+
+    def __init__(self, strengths: Strengths, groups: set[str], narrowing: bool) -> None:
         self._strengths, self._groups, self._steps = strengths, groups, 0
+        self._narrowing = narrowing
         self._information: Information | None = None
         self._built_at: State | None = None
 
@@ -70,6 +74,8 @@ class Learning:
         elif self._groups and self._steps == _REVISION_STEP:
             slack = _random_stretch(system.problem, state)
             spreads = relevance.revised(self.information(system), state, self._groups, slack)
+            if self._narrowing:
+                spreads |= {n: min(spreads[n], state.spreads[n]) for n in self._groups}
             changes.append(_REVISED * (spreads != state.spreads))
             state = replace(state, spreads=spreads)
         return state, max(changes)

@@ -1,6 +1,6 @@
 """Which optional parts of the model a sample needs, by automatic relevance determination.
 
-Each group of `Parameters.optional`, such as the tails or one scale of the warp, has a prior with
+Each group of `Parameters.optional`, such as the tails or the warp, has a prior with
 one standard deviation. That becomes what the data show of the group beyond their noise. A group
 that shows nothing significant is held near zero, where it costs the others no precision.
 """
@@ -18,7 +18,7 @@ from steadystem.sample.parameters import RELEASED, STRETCH
 _PROBES = 8  # random vectors for each group; a smaller group is measured exactly
 _SIGNIFICANT = 3.0  # standard deviations of the mean square that noise alone gives
 _HELD = 0.1  # of the noise: the spread of a group that is not needed
-_DISTRUST = 1.5  # of the noise: the least spread of the warp's shears, for columns with tails
+_NO_TAILS = 0.012  # of a column's norm; a real probe's tails are twice that or more
 # Drift that is not yet learnt mimics a flyback bend, with a χ² of up to 45. 1 or 2 px give more.
 _CLEAR_BEND = 80.0
 _UNMEASURED = 0.05  # share of its terms that the data set, under which a group shows nothing
@@ -70,15 +70,14 @@ def revised(
     }
     if FLYBACK in names and _chi_square(information, state, FLYBACK) < _CLEAR_BEND:
         spreads[FLYBACK] = _HELD * known[FLYBACK].noise
-    # Columns of a known shape measure the motion that all frames share. But no real probe's shape
-    # is known, and a slight misfit would bend the lattice. So only those without tails are trusted.
+    # Columns known to be round measure the stretch. But no real probe is quite round, and a slight
+    # oval would then stretch the lattice. So only columns without tails are taken for round.
     oval, noise = terms["ellipticity"] @ state.vector, known["ellipticity"].noise
-    if spreads["tails"] >= min(known["tails"].noise, state.spreads["tails"]):
-        warp = information.parameters.freedom.warp
-        for name in names & set(warp.shears if warp else ()):
-            spreads[name] = max(spreads[name], _DISTRUST * known[name].noise)
-    elif spreads["ellipticity"] > noise and not _is_significant(
-        oval @ oval / 2, noise**2 + slack**2, 2
+    tails = max(np.linalg.norm(terms["tails"] @ state.vector), known["tails"].noise)
+    if (
+        spreads["ellipticity"] > noise
+        and tails < _NO_TAILS
+        and not _is_significant(oval @ oval / 2, noise**2 + slack**2, 2)
     ):
         spreads |= {"ellipticity": _HELD * noise, STRETCH: RELEASED}
     return spreads
