@@ -48,7 +48,8 @@ def test_a_drag_is_one_step_and_makes_the_result_stale(refined):
     assert np.array_equal(points.data, before) and "Colour wheel" in user.layers
     user.key(Qt.Key.Key_Z, CONTROL | SHIFT)
     user.press(user.bench.next)
-    assert points.data == pytest.approx(before, abs=0.1) and not user.session.stale_result
+    assert np.all(np.abs(points.data - before) < user.session.result.atoms.position_errors)
+    assert not user.session.stale_result
 
 
 def test_duplicates_are_flagged_and_a_key_visits_them(refined):

@@ -160,7 +160,9 @@ def test_running_out_of_steps_is_reported(simulation):
 
 
 def test_the_wrong_contrast_is_reported():
-    frames = crystal(frames=2, spacing=14).series.frames
+    with pytest.raises(InputError, match="turn on Dark atoms"):  # wide gaps are no columns
+        fit(1000 - crystal(frames=2, spacing=14).series.frames)
+    frames = crystal(frames=2, spacing=12).series.frames
     assert warned(fit(1000 - frames), "turn on Dark atoms")
     assert not warned(fit(frames), "Dark atoms")
 

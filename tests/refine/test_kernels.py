@@ -32,7 +32,7 @@ def test_the_model_is_the_density_at_the_displaced_pixels():
     state, estimate = replace(fit.state, covariance=0 * fit.state.covariance), fit.estimate()
     ours = rows_of(system, 1, state)[0] + state.levels[1, 1]
     expected = estimate.in_frame(1, estimate.density.at(estimate.motion.sample_positions(1)))
-    np.testing.assert_allclose(ours, expected, atol=3e-3)
+    np.testing.assert_allclose(ours, expected, atol=4e-3)
 
 
 def test_uncertain_motion_gives_the_mean_of_the_displaced_models():

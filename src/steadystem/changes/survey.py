@@ -23,6 +23,8 @@ _CONFIRMED = 0.15  # of the height, or 0.2 widths of shift: less is a neighbour'
 # A column is gone if its height is under this many error bars, or this share of its greatest.
 # A carbon atom has a quarter of the height of the silicon atom that it replaces.
 _GONE_SIGMAS, _GONE_SHARE = 3.0, 0.12
+# Under this share, and this many widths from its place, what is left is only a neighbour's flank.
+_FLANK_SHARE, _FLANK_AWAY = 0.35, 0.5
 # Share of a core from which a state is measured. Until a bright column is masked, the fit pushes
 # most lines off its site in the frames that lack it.
 _GLIMPSED = 0.02
@@ -151,4 +153,6 @@ def _site(
     means = by_state(states)
     heights, errors = means.heights[:, 0], means.height_errors[:, 0]
     present = is_present(heights, errors, heights.max()) & np.isfinite(heights).all()
+    away = np.linalg.norm(means.positions[:, 0] - means.positions[heights.argmax(), 0], axis=1)
+    present &= (heights > _FLANK_SHARE * heights.max()) | (away < _FLANK_AWAY * width)
     return Site(atom, states, means.positions[:, 0], heights, present, width)

@@ -55,11 +55,11 @@ class Stopping:
         return unsettled < min(allowed, 1.0) * min(self._rests, _RESTS) ** 3
 
     def is_hopeless(self) -> bool:
-        """Whether the steps have long been large, and have stopped shrinking."""
+        """Whether the steps have long been over an error bar, and have stopped shrinking."""
         if self._steps < 2 * _WATCHED_STEPS:
             return False
         latest, earlier = self._sizes[-_WATCHED_STEPS:], self._sizes[:-_WATCHED_STEPS]
-        return min(latest) > max(_WIDEST * self._goal.tolerance, min(earlier[-_WATCHED_STEPS:]) / 2)
+        return min(latest) > max(1.0, min(earlier[-_WATCHED_STEPS:]) / 2)
 
     def is_small(self, system: System, information: Information, step: Step) -> bool:
         """Whether a step would change nothing that matters."""
