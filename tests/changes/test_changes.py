@@ -161,7 +161,8 @@ def test_tracks_follow_the_truth_within_their_error_bars():
     there = (heights > 0) & np.isfinite(tracks.heights)
     errors = (tracks.positions - positions)[there]
     spread = np.std((errors - errors.mean(0)) / tracks.position_errors[there], axis=0)
-    assert np.all((spread > 0.7) & (spread < 1.4))
+    # Much of each bar is one slow warp, which a single series may happen to lack.
+    assert np.all((spread > 0.5) & (spread < 1.4))
     assert 0.7 < np.nanstd((tracks.heights - heights) / tracks.height_errors) < 1.4
 
 

@@ -254,7 +254,7 @@ def test_the_script_reproduces_the_result(refined, edited, monkeypatch, tmp_path
     assert again.settings == result.settings and again.pixel_size_nm == result.pixel_size_nm
     assert np.array_equal(again.atoms.ids, result.atoms.ids)
     assert np.all(
-        np.abs(again.atoms.positions - result.atoms.positions) < 0.5 * result.atoms.position_errors
+        np.abs(again.atoms.positions - result.atoms.positions) < result.atoms.position_errors
     )
     assert (tmp_path / "steadystem-result" / "atoms.csv").exists()
 

@@ -73,7 +73,7 @@ def revised(
     # Columns known to be round measure the stretch. But no real probe is quite round, and a slight
     # oval would then stretch the lattice. So only columns without tails are taken for round.
     oval, noise = terms["ellipticity"] @ state.vector, known["ellipticity"].noise
-    tails = max(np.linalg.norm(terms["tails"] @ state.vector), known["tails"].noise)
+    tails = max(math.hypot(*terms["tails"] @ state.vector), known["tails"].noise)
     if (
         spreads["ellipticity"] > noise
         and tails < _NO_TAILS
