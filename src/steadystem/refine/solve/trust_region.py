@@ -5,8 +5,6 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from steadystem.refine.objective.problem import Problem, State
 from steadystem.refine.solve.step import Step, StepWithin
 from steadystem.refine.solve.stopping import Goal, Stopping
@@ -75,10 +73,10 @@ def _accepted(
 ) -> tuple[Step, float | None, float]:
     """The first step that lowers the energy, its fall (None if there is none), and a new radius."""
     while True:
-        step, rounding = within(radius), _ROUNDING * abs(system.value)
+        step, rounding = within(radius), _ROUNDING * (1 + abs(system.value))
         trial = system.problem.moved(system.state, step.vector, step.nodes)
         fall = system.value - system.value_at(trial)
-        agreement = (fall + rounding) / max(step.gain + rounding, np.finfo(float).tiny)
+        agreement = (fall + rounding) / (max(step.gain, 0) + rounding)
         if not agreement > _POOR:
             radius = _SHRINK * step.length
         elif agreement > _GOOD:
