@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from steadystem.sample import shape
+from steadystem.sample.background import has_detail
 from steadystem.sample.columns import Columns
 from steadystem.sample.density import GAUSSIAN_REACH, Density
 from steadystem.sample.quadtree import Quadtree
@@ -13,6 +14,8 @@ from steadystem.sample.warp import Warp
 
 # Standard deviations before anything is known: of the ellipticity, and of the warp, in widths.
 _OVAL, _WARP = 0.3, 0.03
+# Where most columns lie on texture, that can hide any halo, which would then grow to mend the core.
+_MOSTLY, _TAILS_ON_TEXTURE = 0.7, 0.005
 _MOST_OVAL = 3.0  # of the ellipticity, for an axis ratio of 6
 _WIDTH_RANGE = (0.5, 3.0)  # times the typical width; a narrower column falls between the nodes
 _ANY_INTENSITY = 10.0  # heights: a prior so wide that it only keeps the algebra sound
@@ -146,6 +149,8 @@ class Parameters:
         weights[: len(self.density.weights)] = self.density.weights
         for name, (count, spread) in shape.GROUPS.items():
             groups[name], weights = (weights[:count], spread), weights[count:]
+        if has_detail(self.density, self.density.positions).mean() > _MOSTLY:
+            groups["tails"] = groups["tails"][0], _TAILS_ON_TEXTURE
         return groups
 
     @property

@@ -21,9 +21,8 @@ import numpy as np
 from numba import njit
 
 # The terms in order, as groups that the data switch on or off together: how many terms each has,
-# and the standard deviation of their `effects` before anything is known. That of the tails is
-# small because a textured background can hide any halo, which would then grow to mend the core.
-GROUPS = {"tails": (4, 0.005), "lopsidedness": (4, 0.03)}
+# and the standard deviation of their `effects` before anything is known.
+GROUPS = {"tails": (4, 0.05), "lopsidedness": (4, 0.03)}
 TERMS = sum(count for count, _ in GROUPS.values())
 
 REACH = 6.5  # widths. Further out, a tail is smooth enough to be part of the background.
@@ -120,6 +119,12 @@ def profile(
         by_y += weights[row] * terms[row, 1]
         by_x += weights[row] * terms[row, 2]
     return value, by_y, by_x
+
+
+def halo(weights: np.ndarray) -> float:
+    """By what share of its height a column exceeds a Gaussian, three widths from its centre."""
+    sides = [profile(z, 0.0, weights, np.empty((TERMS, 3)))[0] for z in (-3.0, 3.0)]
+    return sum(sides) / 2 - math.exp(-4.5)
 
 
 @cache

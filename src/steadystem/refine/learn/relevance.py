@@ -12,13 +12,14 @@ import numpy as np
 
 from steadystem.refine.objective.flyback import FLYBACK
 from steadystem.refine.objective.problem import State
+from steadystem.sample import shape
 from steadystem.sample.information import Information
 from steadystem.sample.parameters import RELEASED, STRETCH
 
 _PROBES = 8  # random vectors for each group; a smaller group is measured exactly
 _SIGNIFICANT = 3.0  # standard deviations of the mean square that noise alone gives
 _HELD = 0.1  # of the noise: the spread of a group that is not needed
-_NO_TAILS = 0.012  # of a column's norm; a real probe's tails are twice that or more
+_NO_TAILS = 0.005  # of a column's height; a real probe's halo is twice that or more
 # Drift that is not yet learnt mimics a flyback bend, with a χ² of up to 45. 1 or 2 px give more.
 _CLEAR_BEND = 80.0
 _UNMEASURED = 0.05  # share of its terms that the data set, under which a group shows nothing
@@ -73,10 +74,10 @@ def revised(
     # Columns known to be round measure the stretch. But no real probe is quite round, and a slight
     # oval would then stretch the lattice. So only columns without tails are taken for round.
     oval, noise = terms["ellipticity"] @ state.vector, known["ellipticity"].noise
-    tails = max(math.hypot(*terms["tails"] @ state.vector), known["tails"].noise)
+    tails = shape.halo(state.vector[information.parameters.shape][2:])
     if (
         spreads["ellipticity"] > noise
-        and tails < _NO_TAILS
+        and tails + known["tails"].noise / 2 < _NO_TAILS
         and not _is_significant(oval @ oval / 2, noise**2 + slack**2, 2)
     ):
         spreads |= {"ellipticity": _HELD * noise, STRETCH: RELEASED}
