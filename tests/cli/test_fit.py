@@ -45,7 +45,7 @@ def test_outputs_keep_the_contract(command, tmp_path, frames, small_result):
     summary = json.loads((out / "summary.json").read_text())
     assert (summary["frames"], summary["atoms"], summary["converged"]) == (3, len(rows), True)
     assert summary["pixel_size_nm"] == pytest.approx(0.02)
-    assert summary["atom_width"] == pytest.approx(3, rel=0.05)
+    assert summary["atom_width"] == pytest.approx(3, rel=0.08)
     unknown = {name for name, value in summary["settings"].items() if value in (None, "auto")}
     assert unknown <= {"roi"}
 

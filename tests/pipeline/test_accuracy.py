@@ -104,7 +104,7 @@ def test_dark_atoms_on_a_vertical_scan():
     dark = fit(1000 - simulation.series.frames.swapaxes(1, 2), invert=True)
     assert dark.estimated["fast_axis"] == "y"
     distance, nearest = KDTree(dark.atoms.positions[:, ::-1]).query(bright.atoms.positions)
-    assert np.median(distance) < 0.15
+    assert np.median(distance) < np.median(np.hypot(*bright.atoms.position_errors.T))
     assert np.median(dark.atoms.heights[nearest] / bright.atoms.heights) == pytest.approx(
         1, abs=0.02
     )
