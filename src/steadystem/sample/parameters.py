@@ -23,8 +23,8 @@ _OUTER_PLACE, _OUTER_HEIGHT = 1.8, 0.3  # widths and heights by which an outer c
 _PIN = 0.05  # widths by which the pinned column may give
 STRETCH = "stretch"  # the `Parameters.optional` group that holds the sample's stretch and shear
 _STRETCH_SPREAD, _STRETCH_COLUMNS = 3e-5, 48  # how firmly, and by how many columns
-RELEASED = 1.0  # a spread at which it is free
 _SHORTEST_LEVER = 3.0  # widths by which they must be spread along the axis
+RELEASED = 1.0  # a spread at which that group is free
 _LONGEST_MOVE = 0.5  # widths in one step, of a column too faint to be placed
 
 

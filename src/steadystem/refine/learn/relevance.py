@@ -19,7 +19,7 @@ from steadystem.sample.parameters import RELEASED, STRETCH
 _PROBES = 8  # random vectors for each group; a smaller group is measured exactly
 _SIGNIFICANT = 3.0  # standard deviations of the mean square that noise alone gives
 _HELD = 0.1  # of the noise: the spread of a group that is not needed
-_NO_TAILS = 0.005  # of a column's height; a real probe's halo is twice that or more
+_NO_TAILS = 0.005  # of a column's height; the halo of a probe with tails is larger
 # Drift that is not yet learnt mimics a flyback bend, with a χ² of up to 45. 1 or 2 px give more.
 _CLEAR_BEND = 80.0
 _UNMEASURED = 0.05  # share of its terms that the data set, under which a group shows nothing
