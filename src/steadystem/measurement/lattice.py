@@ -90,7 +90,7 @@ def _translations(
     vectors, supports = [], []
     for vector in cluster_centres(steps, radius, max(3, len(starts) // 10)):
         targets = starts + vector
-        paired = tree.query(targets)[0] < radius
+        paired = tree.query(targets, distance_upper_bound=radius)[0] < radius
         possible = paired | np.all(targets @ hull[:, :2].T + hull[:, 2] <= 0, axis=1)
         support = paired.sum() / max(possible.sum(), len(starts) / 4, 4)
         if support < floor:
@@ -107,7 +107,7 @@ def _alternates(
     """Whether columns two or three steps apart are clearly more alike than neighbours."""
     ends, changes = starts, []
     for _ in range(3):
-        misses, ends = tree.query(tree.data[ends] + vector)
+        misses, ends = tree.query(tree.data[ends] + vector, distance_upper_bound=radius)
         starts, ends = starts[misses < radius], ends[misses < radius]
         changes.append(np.abs(brightness[ends] - brightness[starts]))
     near = changes[0]
@@ -131,7 +131,9 @@ def cluster_centres(steps: np.ndarray, radius: float, fewest: int) -> list[np.nd
         start = int(np.argmax(density))
         centre = steps[start]
         for _ in range(4):
-            centre = steps[tree.query_ball_point(centre, radius)].mean(0)
+            before, centre = centre, steps[tree.query_ball_point(centre, radius)].mean(0)
+            if np.array_equal(before, centre):
+                break
         density[[start, *tree.query_ball_point(centre, 2 * radius)]] = 0
         centres.append(centre)
     return centres

@@ -94,11 +94,11 @@ def _arrange(figure: Canvas) -> None:
     size = np.array(figure.bbox.size) / figure.dpi
     title_lines = max((len(axes.get_title().splitlines()) for axes in own), default=0)
     labelled = any(axes.get_ylabel() for axes in own)
+    right = _TICKS_WIDTH / 2 if any(axes.get_xlabel() for axes in own) else _GAP
     for axes in own:
         cell: Any = axes.get_subplotspec()
         rows, columns = cell.get_geometry()[:2]
         left = _TICKS_WIDTH + _LABEL_HEIGHT * labelled if axes.axison else _GAP
-        right = _TICKS_WIDTH / 2 if axes.get_xlabel() else _GAP
         bottom = _TICKS_HEIGHT + _LABEL_HEIGHT * bool(axes.get_xlabel())
         top = _GAP + _LABEL_HEIGHT * title_lines
         each = size / (columns, rows)
