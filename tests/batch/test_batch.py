@@ -104,6 +104,14 @@ def test_other_settings_replace_a_result_only_with_overwrite(inputs, earlier, ca
     assert [row["status"] for row in table(earlier).values()] == ["done"] * 3
 
 
+def test_a_new_fit_warns_of_the_measures_that_it_outdates(inputs, earlier, capsys):
+    assert main(["measure", str(earlier), "-o", str(earlier), "--formats", "none"]) == 0
+    (earlier / "area" / "atoms.csv").unlink()
+    assert batch(inputs[2:], earlier, "--quiet") == 0
+    (warning,) = [line for line in capsys.readouterr().err.splitlines() if "Measure again" in line]
+    assert warning.startswith(f"Warning: {earlier / 'area'}: measures.csv")
+
+
 def test_a_changed_input_is_not_taken_for_finished(inputs, earlier, tmp_path, capsys):
     source = shutil.copy(inputs[2], tmp_path / "growing.npy")
     assert batch([source], earlier) == 0

@@ -36,6 +36,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     settings = options.settings_from(args)
     from steadystem.batch.files import TABLE, run_batch
+    from steadystem.io.outputs import outdated_measures
 
     counts: Counter[str] = Counter()
     with stop_on_interrupt() as stop:
@@ -58,6 +59,9 @@ def run(args: argparse.Namespace) -> int:
                 if row.get("verdict") in (CHECK, DO_NOT_USE):
                     caution += f" ({row['verdict']})"
                 tell(f"{fraction:4.0%} {row['series']}: {row['status']}{caution}")
+            folder = Path(args.output, row["series"])
+            if row["status"] == "done" and (outdated := outdated_measures(folder)):
+                tell(f"Warning: {folder}: {outdated}")
     print(
         f"{counts['done']} fitted, {counts['skipped']} skipped as finished, "
         f"{counts['failed']} failed. The table is {Path(args.output, TABLE)}."

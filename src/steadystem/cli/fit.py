@@ -148,7 +148,7 @@ def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]
 
 def _report(result: "Result", folder: Path) -> None:
     from steadystem.checks.wording import faults, notes, verdict_text
-    from steadystem.io.measures import outdated_measures
+    from steadystem.io.outputs import outdated_measures
 
     frames = len(result.estimate.motion.used)
     print(

@@ -122,7 +122,8 @@ def _measure_one(
     args: argparse.Namespace, choices: "MeasureChoices", path: Path, folder: Path
 ) -> "Measurement":
     from steadystem import io
-    from steadystem.io.measures import MEASURE_OUTPUTS, write_measures
+    from steadystem.io.measures import write_measures
+    from steadystem.io.outputs import MEASURE_OUTPUTS
     from steadystem.measurement.measures import measure
 
     io.check_output_folder(folder, args.overwrite, MEASURE_OUTPUTS)

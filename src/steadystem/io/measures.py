@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from steadystem.errors import InputError
-from steadystem.io.outputs import check_output_folder
+from steadystem.io.outputs import MEASURE_OUTPUTS, check_output_folder
 from steadystem.io.safety import PathLike, atomic_together, reading
 from steadystem.measurement.choices import MeasureChoices
 from steadystem.measurement.measures import Measurement
@@ -21,8 +21,6 @@ from steadystem.plots.export import SUFFIXES, Table, plot_bytes, table_csv
 from steadystem.plots.maps import draw_map, map_names
 from steadystem.plots.pictures import figure_inches
 
-# measures.json takes its place last, so a folder that has it is complete.
-MEASURE_OUTPUTS = ("measures.csv", "methods.txt", "measures.json")
 _FIGURES = "figures"
 _PLOT_INCHES = (4.5, 3.0)
 _ALL = tuple(suffix[1:] for suffix in SUFFIXES)
@@ -86,16 +84,6 @@ def check_measures_replaceable(folder: PathLike) -> None:
     """Refuse a folder whose earlier measurement cannot be replaced, before anything else is."""
     figures = sorted(_earlier_figures(Path(folder).expanduser()))
     check_output_folder(folder, True, [*MEASURE_OUTPUTS, *figures])
-
-
-def outdated_measures(folder: PathLike) -> str:
-    """What to say of a measurement beside a fit that was just written; empty if there is none."""
-    if not (Path(folder).expanduser() / MEASURE_OUTPUTS[-1]).exists():
-        return ""
-    return (
-        f"{MEASURE_OUTPUTS[0]} and the figures in that folder were made earlier, and not from "
-        "this fit. Measure again to replace them."
-    )
 
 
 def read_choices(path: PathLike) -> MeasureChoices:

@@ -28,6 +28,8 @@ from steadystem.writable import try_writing
 # summary.json takes its place last, so a folder that has it is complete.
 OUTPUTS = ("atoms.csv", "corrected.tif", "report.png", "result.h5", "summary.json")
 TRACKS = "tracks.csv"
+# measures.json takes its place last, so a folder that has it is complete.
+MEASURE_OUTPUTS = ("measures.csv", "methods.txt", "measures.json")
 
 
 def check_output_folder(
@@ -121,6 +123,16 @@ def write_outputs(
         drafts["summary.json"].write_text(text + "\n", encoding="utf-8")
     if overwrite and result.tracks is None:
         remove_tracks(Path(folder).expanduser() / TRACKS)
+
+
+def outdated_measures(folder: PathLike) -> str:
+    """What to say of a measurement beside a fit that was just written; empty if there is none."""
+    if not (Path(folder).expanduser() / MEASURE_OUTPUTS[-1]).exists():
+        return ""
+    return (
+        f"{MEASURE_OUTPUTS[0]} and the figures in that folder were made earlier, and not from "
+        "this fit. Measure again to replace them."
+    )
 
 
 def summary(series: Series, result: Result) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from steadystem.gui.panels.controls import Note, parse_list
 from steadystem.gui.panels.measure_pages import PAGES
 from steadystem.gui.panels.plot import Plot, save_figure
 from steadystem.gui.session.measuring import offered_maps, shown_map
-from steadystem.io.measures import MEASURE_OUTPUTS, write_measures
+from steadystem.io.measures import write_measures
+from steadystem.io.outputs import MEASURE_OUTPUTS
 from steadystem.measurement.measures import Measurement, measure
 from steadystem.model.changes import Tracks
 from steadystem.pipeline.histories import in_frames, track

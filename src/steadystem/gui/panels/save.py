@@ -17,12 +17,8 @@ from steadystem.gui.panels.controls import Note
 from steadystem.gui.panels.plot import save_figure
 from steadystem.gui.session.saving import to_work
 from steadystem.gui.session.script import python_script
-from steadystem.io.measures import (
-    MEASURE_OUTPUTS,
-    check_measures_replaceable,
-    outdated_measures,
-    write_measures,
-)
+from steadystem.io.measures import check_measures_replaceable, write_measures
+from steadystem.io.outputs import MEASURE_OUTPUTS, outdated_measures
 from steadystem.io.safety import protect_inputs
 from steadystem.io.tracks import write_tracks
 from steadystem.plots.displacement import draw_displacement
