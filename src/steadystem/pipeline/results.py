@@ -14,7 +14,7 @@ from steadystem.model.finding import DO_NOT_USE, Finding
 from steadystem.model.resampling import accumulate, average, within
 from steadystem.model.result import Estimate, Result
 from steadystem.numerics.parallel import Workers
-from steadystem.refine.objective.kernels import NO_SLOPES, read, template
+from steadystem.refine.objective.kernels import NO_SLOPES, read
 from steadystem.refine.posterior.uncertainty import (
     Uncertainty,
     disagreement,
@@ -138,7 +138,7 @@ def _residuals(fit: Fit, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     assert problem is not None and state is not None
     vector, tiles = state.vector.copy(), problem.samples.tiles
     vector[problem.parameters.rows[estimate.is_omitted, 2]] = 0
-    coefficients = template(problem.drawing.image(vector))
+    coefficients = problem.template(vector)
     misfits, motion = np.zeros(problem.count), estimate.motion
 
     def window(number: int) -> np.ndarray:

@@ -124,6 +124,11 @@ class Setup:
         return set(parameters.optional) - fixed if self.stage.learns_spreads else set()
 
     @property
+    def exact(self) -> bool:
+        """Whether the steps use the exact Hessian."""
+        return self.settings.solver == "cholesky" or self.settings.row_sums
+
+    @property
     def _paper(self) -> bool:
         return self.settings.method == "paper"
 
@@ -149,6 +154,7 @@ class Setup:
             first_only=stage.first_only,
             row_sums=self.settings.row_sums,
             dwell_motion=self.settings.dwell_motion and stage.motion == "pixels",
+            precision=np.float64 if self.exact else np.float32,
         )
 
     def _parameters(self, samples: Samples, box: np.ndarray) -> Parameters:

@@ -53,13 +53,12 @@ class Fit:
         problem, state = setup.build(self._sampled(stage), self.workers)
         self.problem, self.state = problem, (state := prepared(problem, state))
 
-        exact = settings.solver == "cholesky" or settings.row_sums
-        solver = CholeskySolver() if exact else StructuredSolver()
+        solver = CholeskySolver() if setup.exact else StructuredSolver()
         strengths = Strengths(setup.learnt_kinds(), state.strengths)
         groups = setup.learnt_groups(problem.parameters)
         learning = Learning(strengths, groups, narrowing=bool(setup.start.spreads))
         most_steps = min(stage.most_steps, settings.max_iterations)
-        goal = Goal(stage.tolerance, most_steps, stage.motion == "pixels", exact)
+        goal = Goal(stage.tolerance, most_steps, stage.motion == "pixels", setup.exact)
         steps = minimise(problem, state, solver, learning, goal)
         del state
         while True:

@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from steadystem.numerics.lanes import LANES, load, spread, store
+from steadystem.numerics.lanes import LANES, load, store, zero
 from steadystem.numerics.sparse import Factoriser
 from steadystem.sample.parameters import Parameters, Penalty
 
@@ -134,7 +134,7 @@ def _signed_sums(
     sums = np.empty((len(starts) - 1, bits.shape[1], LANES))
     for row in range(len(sums)):
         for byte in range(bits.shape[1]):
-            total = spread(0.0)
+            total = zero(sums)
             for at in range(starts[row], starts[row + 1]):
                 total += entries[at] * load(signs, (bits[columns[at], byte],))
             store(sums, (row, byte), total)

@@ -53,10 +53,10 @@ def slot(later: np.ndarray, node: int, other: int) -> int:
 @njit
 def _get(matrix: np.ndarray, node: int, at: int) -> Any:
     return (
-        matrix[node, at, 0, 0],
-        matrix[node, at, 0, 1],
-        matrix[node, at, 1, 0],
-        matrix[node, at, 1, 1],
+        np.float64(matrix[node, at, 0, 0]),
+        np.float64(matrix[node, at, 0, 1]),
+        np.float64(matrix[node, at, 1, 0]),
+        np.float64(matrix[node, at, 1, 1]),
     )
 
 
@@ -131,7 +131,7 @@ def solve(matrix: np.ndarray, later: np.ndarray, vector: np.ndarray) -> None:
 @_kernel
 def invert(matrix: np.ndarray, later: np.ndarray) -> np.ndarray:
     """The inverse's blocks within the pattern, given the factor (Takahashi's recursion)."""
-    inverse = np.zeros_like(matrix)
+    inverse = np.zeros(matrix.shape)
     for node in range(len(matrix) - 1, -1, -1):
         diagonal = _get(matrix, node, 0)
         for j in range(later.shape[1]):

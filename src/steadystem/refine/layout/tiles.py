@@ -45,8 +45,8 @@ class Tiles:
         rows, columns = (a.mean(0) for a in np.divmod(regroup(filled[real]), knots.shape[1]))
         centres = np.arange(samples) * binning + (binning - 1) / 2 + knots.mid_dwell / 2
         shares = np.broadcast_to(centres[:, None] / knots.spacing, rows.shape)
-        self.geometry = np.ascontiguousarray(np.stack([rows, columns, shares], 2))
-        self.nodes = knots.segment_node[real]
+        self.geometry = np.ascontiguousarray(np.stack([rows, columns, shares], 2), np.float32)
+        self.nodes = knots.segment_node[real].astype(np.int32)
         self.lines = knots.segment_line[real]
         self.blur = (binning**2 - 1) / 12 * np.array([1 - fast_axis, 0.0, fast_axis])
 

@@ -8,7 +8,7 @@ import numpy as np
 from steadystem.refine.learn import relevance
 from steadystem.refine.learn.strengths import Strengths, covariances, term_weights
 from steadystem.refine.objective import energy
-from steadystem.refine.objective.kernels import NO_SLOPES, read, template
+from steadystem.refine.objective.kernels import NO_SLOPES, read
 from steadystem.refine.objective.prior import named_strengths
 from steadystem.refine.objective.problem import Problem, State
 from steadystem.refine.posterior.mean_frames import data_rows
@@ -98,8 +98,9 @@ def prepared(problem: Problem, state: State) -> State:
         nodes = state.nodes + np.array([frame.step for frame in system.frames])
         return replace(_weighed(system, state), nodes=nodes, covariance=covariances(system))
     if variant.robust:
-        coefficients = template(problem.drawing.image(state.vector))
-        count, squares = energy.data_term(problem, state, 0, coefficients).sums[:2]
+        count, squares = energy.data_term(problem, state, 0, problem.template(state.vector)).sums[
+            :2
+        ]
         return replace(state, mean_square=max(squares / max(count, 1), 1.0))
     return state
 
@@ -124,7 +125,7 @@ def _weighed(system: System, state: State) -> State:
 
 def _first_levels(problem: Problem, state: State) -> np.ndarray:
     """Gains and offsets before any line moves. Lines in a vacuum would go far to match them."""
-    coefficients = template(problem.drawing.image(state.vector))
+    coefficients = problem.template(state.vector)
 
     def job(k: int) -> np.ndarray:
         scene, values = problem.scene(state, k)._replace(gain=1.0), problem.samples.values[k]

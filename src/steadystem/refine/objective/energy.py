@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from steadystem.refine.objective import likelihood
-from steadystem.refine.objective.kernels import NO_SLOPES, Scene, read, template
+from steadystem.refine.objective.kernels import NO_SLOPES, Scene, read
 from steadystem.refine.objective.prior import WALK
 from steadystem.refine.objective.problem import Problem, State
 from steadystem.sample.parameters import Penalty
@@ -42,7 +42,8 @@ def data_term(problem: Problem, state: State, k: int, coefficients: np.ndarray) 
     scene, binning = problem.scene(state, k), problem.samples.tiles.binning
     tiles, samples, lanes = shape = problem.samples.values[k].shape
     weights = np.empty((tiles, 2, samples, lanes), np.float32)
-    slopes, pulls = np.empty((tiles, samples, 3, 2, lanes), np.float32), np.empty((3, *shape))
+    slopes = np.empty((tiles, samples, 3, 2, lanes), np.float32)
+    pulls = np.empty((3, *shape), coefficients.dtype)
     value, sums = 0.0, np.zeros(likelihood.SUMS)
     for part in problem.pieces:
         piece, own = scene.piece(part), weights[part]
@@ -58,7 +59,7 @@ def data_term(problem: Problem, state: State, k: int, coefficients: np.ndarray) 
 
 def value(problem: Problem, state: State, weights: list[np.ndarray], penalty: Penalty) -> float:
     """The energy at a state, with each frame's `DataTerm.weights` held."""
-    coefficients = template(problem.drawing.image(state.vector))
+    coefficients = problem.template(state.vector)
     precisions = problem.prior.precisions(state.strengths)
 
     def job(k: int) -> tuple[float]:
@@ -77,7 +78,7 @@ def misfit(
     problem: Problem, state: State, k: int, mean: np.ndarray, part: slice, exact: bool = False
 ) -> np.ndarray:
     """`likelihood.misfit` for a ``part`` of frame k's tiles, given ū without the offset."""
-    values, model = problem.samples.values[k][part], mean + state.levels[k, 1]
+    values, model = problem.samples.values[k][part], mean + float(state.levels[k, 1])
     if not problem.variant.row_sums:
         return likelihood.misfit(problem.noise, values, model, exact)
     # Each sample stands for the mean of its line.

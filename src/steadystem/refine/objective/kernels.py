@@ -6,6 +6,8 @@ So nothing here knows what a column looks like, and a frame costs the same whate
 Where the motion is uncertain, with covariance Σ = L Lᵀ, a sample has the expected value
 ū = u + ½ tr(Σ ∇²u) and the variance |Lᵀ∇u|². So each sample gives three *rows*: ū, and the two
 components of Lᵀ∇u. All three are linear in the template.
+
+The kernels work in the precision of their arrays, see `Variant.precision`.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +16,18 @@ import numpy as np
 from numba import njit
 
 from steadystem.numerics.filters import correlated
-from steadystem.numerics.lanes import LANES, clip, floor, gather, load, plus, root, scatter, store
+from steadystem.numerics.lanes import (
+    LANES,
+    clip,
+    flat_index,
+    floor,
+    gather,
+    load,
+    plus,
+    root,
+    scatter,
+    store,
+)
 
 _helper = njit(fastmath={"contract"}, error_model="numpy", forceinline=True)
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
@@ -94,39 +107,33 @@ def _turned(pose: np.ndarray, yy: Any, yx: Any, xx: Any) -> Any:
 
 @_kernel
 def place(scene: Scene, t: int, points: np.ndarray, lanes: np.ndarray) -> None:
-    """Fill in a tile's ``points`` (m, 2, 8) on the template, and ``lanes`` (7, 8).
+    """Fill in a tile's ``points`` (m, 2, 8) on the template, and ``lanes`` (6, 8).
 
-    The first six of those, in the template's cells, are what multiplies uyy, uyx and uxx in ū, and
-    the entries (yy, xy, xx) of L.
+    Those, in the template's cells, are what multiplies uyy, uyx and uxx in ū, and the entries
+    (yy, xy, xx) of L.
     """
-    geometry, nodes, covariance, blur = scene.geometry, scene.nodes, scene.covariance, scene.blur
-    pose, tile_nodes = scene.pose, scene.tile_nodes
-    for lane in range(LANES):
-        node = tile_nodes[t, lane]
-        for i in range(3):
-            lanes[i, lane] = covariance[node, i]
-        for i in range(2):
-            lanes[3 + i, lane] = nodes[node, i]
-            lanes[5 + i, lane] = nodes[node + 1, i] - nodes[node, i]
+    geometry, blur, pose = scene.geometry, scene.blur, scene.pose
+    firsts = load(scene.tile_nodes, (t,))
+    y0, x0, y1, x1 = gather(scene.nodes, firsts, 0)
     a, b, c, d = pose[0, 0], pose[0, 1], pose[1, 0], pose[1, 1]
     for s in range(geometry.shape[1]):
         share = load(geometry, (t, s, 2))
-        y = load(geometry, (t, s, 0)) + load(lanes, (3,)) + share * load(lanes, (5,))
-        x = load(geometry, (t, s, 1)) + load(lanes, (4,)) + share * load(lanes, (6,))
+        y = load(geometry, (t, s, 0)) + (y0 + share * (y1 - y0))
+        x = load(geometry, (t, s, 1)) + (x0 + share * (x1 - x0))
         store(points, (s, 0), a * y + b * x + pose[0, 2])
         store(points, (s, 1), c * y + d * x + pose[1, 2])
-    yy, yx, xx = load(lanes, (0,)), load(lanes, (1,)), load(lanes, (2,))
-    limit = _SATURATION / scene.width**2
+    yy, yx, xx, _ = gather(scene.covariance, firsts, 0)
+    limit = _SATURATION / (scene.width * scene.width)
     down, across = 1.0 / (1 + limit * yy), 1.0 / (1 + limit * xx)
     yy, yx, xx = _turned(pose, yy * down, yx * root(down * across), xx * across)
     more = _turned(pose, blur[0], blur[1], blur[2])
-    first = root(yy + 1e-14)
+    first = root(clip(yy, 1e-14, 1e30))
     store(lanes, (0,), 0.5 * (yy + more[0]))
     store(lanes, (1,), yx + more[1])
     store(lanes, (2,), 0.5 * (xx + more[2]))
     store(lanes, (3,), first)
     store(lanes, (4,), yx / first)
-    store(lanes, (5,), root(xx * 1.000001 + 1e-14 - yx * yx / (yy + 1e-14)))
+    store(lanes, (5,), root(clip(xx - (yx / first) * (yx / first), 0.0, 1e30)))
 
 
 @_helper
@@ -135,7 +142,7 @@ def _cell(points: np.ndarray, s: int, shape: tuple[int, int]) -> Any:
     y = clip(load(points, (s, 0)), BORDER, shape[0] - 1 - BORDER)
     x = clip(load(points, (s, 1)), BORDER, shape[1] - 1 - BORDER)
     top, left = floor(y), floor(x)
-    return (top - 1) * shape[1] + (left - 1), basis(y - top), basis(x - left)
+    return flat_index(top - 1, left - 1, shape[1]), basis(y - top), basis(x - left)
 
 
 @_helper
@@ -165,8 +172,8 @@ def read(scene: Scene, coefficients: np.ndarray, slopes: np.ndarray) -> np.ndarr
     count, samples = scene.geometry.shape[:2]
     flat, stride, pose, gain = coefficients.ravel(), coefficients.shape[1], scene.pose, scene.gain
     a, b, c, d = gain * pose[0, 0], gain * pose[0, 1], gain * pose[1, 0], gain * pose[1, 1]
-    out = np.empty((3, count, samples, LANES))
-    points, lanes = np.empty((samples, 2, LANES)), np.empty((7, LANES))
+    out = np.empty((3, count, samples, LANES), flat.dtype)
+    points, lanes = np.empty((samples, 2, LANES), flat.dtype), np.empty((6, LANES), flat.dtype)
     for t in range(count):
         place(scene, t, points, lanes)
         for s in range(samples):
@@ -192,7 +199,9 @@ def deposit(scene: Scene, rows: np.ndarray, coefficients: np.ndarray) -> None:
     """The transpose of `read`: add to the coefficients what these rows make of them."""
     count, samples = scene.geometry.shape[:2]
     flat, stride = coefficients.ravel(), coefficients.shape[1]
-    points, lanes = np.empty((samples, 2, LANES)), np.empty((7, LANES))
+    points, lanes = np.empty((samples, 2, LANES), flat.dtype), np.empty((6, LANES), flat.dtype)
+    # Each run of four has a place of its own at first. Writing to runs that half overlap is slow.
+    runs = np.zeros((len(flat), 4), flat.dtype)
     for t in range(count):
         place(scene, t, points, lanes)
         for s in range(samples):
@@ -207,7 +216,9 @@ def deposit(scene: Scene, rows: np.ndarray, coefficients: np.ndarray) -> None:
             bent = _scaled(mean * load(lanes, (0,)), bx[0])
             for i in range(4):
                 four = plus(plus(_scaled(by[0][i], plain), by[1][i], sloped), by[2][i], bent)
-                scatter(flat, at, i * stride, four)
+                scatter(runs, at, 4 * i * stride, four)
+    for i in range(len(flat) - 3):
+        flat[i + 3] += (runs[i, 3] + runs[i + 1, 2]) + (runs[i + 2, 1] + runs[i + 3, 0])
 
 
 NO_SLOPES = np.empty((0, 0, 3, 2, LANES), np.float32)

@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 
 from steadystem.model.noise import Noise
-from steadystem.numerics.lanes import LANES, clip, floor, load, root, spread, store
+from steadystem.numerics.lanes import LANES, clip, floor, load, root, store, zero
 
 SUMS = 8  # see `reweigh`
 # Squared residuals, in units of the usual one, beyond which a sample or a long segment is outlying.
@@ -24,11 +24,13 @@ _kernel = njit(cache=True, nogil=True, error_model="numpy")
 def misfit(noise: Noise, values: np.ndarray, model: np.ndarray, exact: bool = False) -> np.ndarray:
     """(3, ...): d, its slope and its curvature by ``model``, all zero where a value is NaN.
 
-    Both arrays are intensities. The curvature is its expected value, unless ``exact``.
+    Both arrays are intensities. The curvature is its expected value, unless ``exact``. The result
+    has the precision of ``model``.
     """
     pair, detector = (values.ravel(), model.ravel()), (noise.gain, noise.offset, noise.floor)
     if noise.model == "poisson":  # NumPy's logarithm is vectorised, and Numba's is not
-        out = _poisson(*pair, np.log(_ratios(*pair, *detector)), *detector, exact)
+        ratios = _ratios(*pair, *detector)
+        out = _poisson(*pair, ratios, np.log(ratios), *detector, exact)
     elif noise.model == "gaussian":
         out = _gaussian(*pair, noise.read_noise**-2)
     else:
@@ -40,10 +42,10 @@ def misfit(noise: Noise, values: np.ndarray, model: np.ndarray, exact: bool = Fa
 def _ratios(
     values: np.ndarray, model: np.ndarray, gain: float, offset: float, floor: float
 ) -> np.ndarray:
-    out, least = np.empty(len(values)), floor * gain
+    out, least = np.empty(len(values), model.dtype), floor * gain
     for i in range(len(values)):
         g, z = values[i] - offset, model[i] - offset
-        out[i] = (g if g > least else least) / (z if z > least else least)
+        out[i] = (z if z > least else least) / (g if g > least else least)
     return out
 
 
@@ -51,33 +53,30 @@ def _ratios(
 def _poisson(
     values: np.ndarray,
     model: np.ndarray,
+    ratios: np.ndarray,
     logs: np.ndarray,
     gain: float,
     offset: float,
     floor: float,
     exact: bool,
 ) -> np.ndarray:
-    out, per_gain, per_floor = np.empty((3, len(values))), 1 / gain, 0.5 / floor
+    out, per_gain, per_floor = np.empty((3, len(values)), model.dtype), 1 / gain, 0.5 / floor
     for i in range(len(values)):
         g, z = (values[i] - offset) * per_gain, (model[i] - offset) * per_gain
         level, best = z if z > floor else floor, g if g > floor else floor
         inverse = 1 / level
-        d = (
-            level
-            - best
-            + g * logs[i]
-            + per_floor * ((best - g) ** 2 + (z - level) * (z + level - 2 * g))
-        )
+        d = best * (ratios[i] - 1.0) - g * logs[i]  # in which the ratio's rounding cancels
+        d += per_floor * ((best - g) * (best - g) + (z - level) * (z + level - 2 * g))
         curvature = g * inverse * inverse if exact and z > floor else inverse
         out[0, i] = d if g == g else 0.0
         out[1, i] = (z - g) * inverse * per_gain if g == g else 0.0
-        out[2, i] = curvature * per_gain**2 if g == g else 0.0
+        out[2, i] = curvature * per_gain * per_gain if g == g else 0.0
     return out
 
 
 @_kernel
 def _gaussian(values: np.ndarray, model: np.ndarray, precision: float) -> np.ndarray:
-    out = np.zeros((3, len(values)))
+    out = np.zeros((3, len(values)), model.dtype)
     for i in range(len(values)):
         if values[i] == values[i]:
             miss = model[i] - values[i]
@@ -95,7 +94,7 @@ def _poisson_gaussian(
     read: float,
     exact: bool,
 ) -> np.ndarray:
-    out = np.zeros((3, len(values)))
+    out = np.zeros((3, len(values)), model.dtype)
     # The Fisher information goes from the Gaussian's to the Poisson's as single electrons resolve.
     resolved = math.exp(-((read / 0.45) ** 2))
     for i in range(len(values)):
@@ -146,13 +145,14 @@ def weigh(terms: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> float:
 
     ``terms`` is from `misfit`, and ``weights`` (T, 2, m, 8) from `reweigh`.
     """
-    sums, energy = np.empty((1, LANES)), spread(0.0)
+    sums = np.empty((1, LANES))
+    energy = zero(sums)
     for t in range(rows.shape[1]):
         for s in range(rows.shape[2]):
             trust, curvature = load(weights, (t, 0, s)), load(weights, (t, 1, s))
             first, second = load(rows, (1, t, s)), load(rows, (2, t, s))
-            energy += trust * load(terms, (0, t, s))
-            energy += 0.5 * curvature * (first * first + second * second)
+            variance = first * first + second * second
+            energy += trust * load(terms, (0, t, s)) + 0.5 * curvature * variance
             store(rows, (0, t, s), trust * load(terms, (1, t, s)))
             store(rows, (1, t, s), curvature * first)
             store(rows, (2, t, s), curvature * second)
@@ -175,17 +175,17 @@ def reweigh(
     flanks of a column weigh them; of the model's variance; and of the curvature times 1, ū and ū².
     """
     count, samples = terms.shape[1:3]
-    sums, own = np.zeros((SUMS, LANES)), np.empty((3, samples, LANES))
+    sums, own = np.zeros((SUMS, LANES)), np.empty((3, samples, LANES), rows.dtype)
     sample_limit = min(_OUTLYING * mean_square, 1e30)
     segment_limit = min(
         (_OUTLYING_MEAN + (_OUTLYING - _OUTLYING_MEAN) / samples) * mean_square, 1e30
     )
     for t in range(count):
-        mean = spread(0.0)
+        mean = zero(rows)
         for s in range(samples):
             # A squared residual that suits few counts too: twice d, unless the plain one is less.
             slope, curvature = load(terms, (1, t, s)), load(terms, (2, t, s))
-            plain = slope * slope / (curvature + 1e-300)
+            plain = slope * slope / (curvature + 1e-20)
             store(own, (0, s), binning * clip(2 * load(terms, (0, t, s)), 1e-30, plain + 1e-30))
             mean += clip(load(own, (0, s)), 0.0, sample_limit) * (1 / samples)
         segment = clip(segment_limit / mean, 0.0, 1.0)
@@ -193,8 +193,8 @@ def reweigh(
             trust = binning * segment * segment * clip(sample_limit / load(own, (0, s)), 0.0, 1.0)
             curvature, mean = load(terms, (2, t, s)), load(rows, (0, t, s))
             first, second = load(rows, (1, t, s)), load(rows, (2, t, s))
-            weight, seen = trust * curvature * (1 / inflation), clip(curvature * 1e300, 0.0, 1.0)
-            residual = load(terms, (1, t, s)) * root(trust / (curvature + 1e-300))
+            weight, seen = trust * curvature * (1 / inflation), clip(curvature * 1e20, 0.0, 1.0)
+            residual = load(terms, (1, t, s)) * root(trust / (curvature + 1e-20))
             store(weights, (t, 0, s), trust * (1 / inflation))
             store(weights, (t, 1, s), weight)
             store(own, (1, s), residual)
@@ -204,7 +204,7 @@ def reweigh(
             _add(sums, 6, (weight * mean, weight * mean * mean))
         # Without the outlying segments, or a few missed columns would widen every error bar.
         for s in range(0, samples - len(_FLANK) + 1, 2):
-            counted, slope = floor(segment), spread(0.0)
+            counted, slope = floor(segment), zero(rows)
             for i in range(len(_FLANK)):
                 counted, slope = (
                     counted * load(own, (2, s + i)),

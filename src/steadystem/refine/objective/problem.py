@@ -10,7 +10,7 @@ from steadystem.model.noise import Noise
 from steadystem.numerics.parallel import Workers
 from steadystem.refine.layout.samples import Samples
 from steadystem.refine.objective.flyback import FLYBACK, bend_basis
-from steadystem.refine.objective.kernels import Scene
+from steadystem.refine.objective.kernels import Scene, template
 from steadystem.refine.objective.prior import WALK, Prior
 from steadystem.sample.drawing import Drawing
 from steadystem.sample.parameters import Parameters
@@ -28,6 +28,7 @@ class Variant:
     first_only: bool = False  # whether the other frames are ignored; only with fixed motion
     row_sums: bool = False
     dwell_motion: bool = False
+    precision: type = np.float64  # of the work on each pixel; single is twice as fast
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,14 @@ class Problem:
             return 0.0
         return basis @ vector[self.parameters.parts[FLYBACK]].reshape(-1, 2)
 
+    def template(self, vector: np.ndarray) -> np.ndarray:
+        """The coefficients that the frames read for this sample."""
+        return self.coefficients(self.drawing.image(vector))
+
+    def coefficients(self, image: np.ndarray) -> np.ndarray:
+        """The same for an image on the drawing's grid."""
+        return template(image.astype(self.variant.precision))
+
     def scene(self, state: State, k: int) -> Scene:
         tiles, spacing, grid = self.samples.tiles, self.samples.knots.spacing, self.drawing.grid
         # Between two knots the walk strays from the straight line, which blurs the columns. As a
@@ -129,7 +138,7 @@ class Problem:
             tiles.geometry,
             tiles.nodes,
             tiles.blur + np.array([y, 0, x]),
-            state.nodes[k] + self.bend(k, state.vector),
+            (state.nodes[k] + self.bend(k, state.vector)).astype(self.variant.precision),
             state.covariance[k],
             (self.poses[k] - np.outer(grid.origin, [0, 0, 1])) / grid.spacing,
             float(state.levels[k, 0]),

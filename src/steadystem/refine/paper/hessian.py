@@ -71,7 +71,7 @@ def _frame(system: System, k: int) -> tuple[Any, ...]:
     """
     problem, frame, c = system.problem, system.frames[k], system.coefficients.ravel()
     scene, shape = frame.scene, frame.weights[:, 0].shape
-    points, lanes = np.empty((*shape[:2], 2, LANES)), np.empty((shape[0], 7, LANES))
+    points, lanes = np.empty((*shape[:2], 2, LANES)), np.empty((shape[0], 6, LANES))
     for t in range(shape[0]):
         place(scene, t, points[t], lanes[t])
     u = _Spline(points, system.coefficients.shape, scene.gain)

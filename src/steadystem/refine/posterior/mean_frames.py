@@ -63,14 +63,14 @@ def _coverage(system: System, members: np.ndarray, grid: Grid) -> np.ndarray:
     fine = system.problem.drawing.grid
 
     def job(i: int) -> tuple[np.ndarray]:
-        frame, sums = system.frames[members[i]], np.zeros(fine.shape)
-        rows = np.zeros((3, *frame.weights[:, 1].shape))
+        frame, sums = system.frames[members[i]], np.zeros_like(system.coefficients)
+        rows = np.zeros((3, *frame.weights[:, 1].shape), sums.dtype)
         rows[0] = frame.weights[:, 1] * frame.scene.gain
         deposit(frame.scene, rows, sums)
         return (sums,)
 
     (sums,) = system.problem.workers.total(job, len(members))
-    return fine.resampled(sums, grid) * (grid.spacing / fine.spacing) ** 2
+    return fine.resampled(sums.astype(float), grid) * (grid.spacing / fine.spacing) ** 2
 
 
 def _mean_frame(

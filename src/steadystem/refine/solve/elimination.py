@@ -7,7 +7,7 @@ three rows. W is each sample's curvature. Arrays are as in `energy.DataTerm`.
 import numpy as np
 from numba import njit
 
-from steadystem.numerics.lanes import LANES, load, plus, spread, store
+from steadystem.numerics.lanes import gather, load, plus, scatter, store, zero
 from steadystem.refine.objective.kernels import Scene
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
@@ -16,11 +16,11 @@ _kernel = njit(cache=True, nogil=True, error_model="numpy")
 @_kernel
 def add_normal(scene: Scene, slopes: np.ndarray, weights: np.ndarray, matrix: np.ndarray) -> None:
     """Add GᵀWG to a `banded` matrix."""
-    geometry, tile_nodes, lanes = scene.geometry, scene.tile_nodes, np.empty((3, 4, LANES))
-    for t in range(len(tile_nodes)):
-        first = both = second = (spread(0.0), spread(0.0), spread(0.0), spread(0.0))
+    geometry, nothing = scene.geometry, zero(slopes)
+    for t in range(len(geometry)):
+        first = both = second = (nothing, nothing, nothing, nothing)
         for s in range(geometry.shape[1]):
-            yy = yx = xx = spread(0.0)
+            yy = yx = xx = nothing
             for row in range(3):
                 y, x = load(slopes, (t, s, row, 0)), load(slopes, (t, s, row, 1))
                 yy, yx, xx = yy + y * y, yx + y * x, xx + x * x
@@ -28,37 +28,26 @@ def add_normal(scene: Scene, slopes: np.ndarray, weights: np.ndarray, matrix: np
             first = plus(first, weight * (1 - share) * (1 - share), (yy, yx, yx, xx))
             both = plus(both, weight * (1 - share) * share, (yy, yx, yx, xx))
             second = plus(second, weight * share * share, (yy, yx, yx, xx))
-        for i in range(4):
-            store(lanes, (0, i), first[i])
-            store(lanes, (1, i), both[i])
-            store(lanes, (2, i), second[i])
-        for lane in range(LANES):
-            node = tile_nodes[t, lane]
-            for i in range(4):
-                matrix[node, 0, i // 2, i % 2] += lanes[0, i, lane]
-                matrix[node, 1, i // 2, i % 2] += lanes[1, i, lane]
-                matrix[node + 1, 0, i // 2, i % 2] += lanes[2, i, lane]
+        nodes, block = load(scene.tile_nodes, (t,)), 4
+        scatter(matrix, nodes, 0, first)
+        scatter(matrix, nodes, block, both)
+        scatter(matrix, nodes, block * matrix.shape[1], second)
 
 
 @_kernel
 def to_nodes(scene: Scene, slopes: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(n, 2) Gᵀ rows."""
-    geometry, tile_nodes = scene.geometry, scene.tile_nodes
-    out, lanes = np.zeros(scene.nodes.shape), np.empty((4, LANES))
-    for t in range(len(tile_nodes)):
-        sums = (spread(0.0), spread(0.0), spread(0.0), spread(0.0))
+    geometry, out, nothing = scene.geometry, np.zeros(scene.nodes.shape), zero(rows)
+    for t in range(len(geometry)):
+        sums = (nothing, nothing, nothing, nothing)
         for s in range(geometry.shape[1]):
-            y = x = spread(0.0)
+            y = x = nothing
             for row in range(3):
                 y += load(rows, (row, t, s)) * load(slopes, (t, s, row, 0))
                 x += load(rows, (row, t, s)) * load(slopes, (t, s, row, 1))
             share = load(geometry, (t, s, 2))
             sums = plus(sums, 1.0, (y - share * y, x - share * x, share * y, share * x))
-        for i in range(4):
-            store(lanes, (i,), sums[i])
-        for lane in range(LANES):
-            for i in range(4):
-                out[tile_nodes[t, lane] + i // 2, i % 2] += lanes[i, lane]
+        scatter(out, load(scene.tile_nodes, (t,)), 0, sums)
     return out
 
 
@@ -67,15 +56,12 @@ def add_from_nodes(
     scene: Scene, slopes: np.ndarray, weights: np.ndarray, change: np.ndarray, rows: np.ndarray
 ) -> None:
     """Add WG change to the rows."""
-    geometry, tile_nodes, lanes = scene.geometry, scene.tile_nodes, np.empty((4, LANES))
-    for t in range(len(tile_nodes)):
-        for lane in range(LANES):
-            for i in range(4):
-                lanes[i, lane] = change[tile_nodes[t, lane] + i // 2, i % 2]
+    geometry = scene.geometry
+    for t in range(len(geometry)):
+        y0, x0, y1, x1 = gather(change, load(scene.tile_nodes, (t,)), 0)
         for s in range(geometry.shape[1]):
             share, weight = load(geometry, (t, s, 2)), load(weights, (t, 1, s))
-            y = weight * (load(lanes, (0,)) + share * (load(lanes, (2,)) - load(lanes, (0,))))
-            x = weight * (load(lanes, (1,)) + share * (load(lanes, (3,)) - load(lanes, (1,))))
+            y, x = weight * (y0 + share * (y1 - y0)), weight * (x0 + share * (x1 - x0))
             for row in range(3):
                 more = y * load(slopes, (t, s, row, 0)) + x * load(slopes, (t, s, row, 1))
                 store(rows, (row, t, s), load(rows, (row, t, s)) + more)

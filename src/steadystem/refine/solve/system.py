@@ -47,7 +47,7 @@ class System:
     def __init__(self, problem: Problem, state: State) -> None:
         self.problem, self.state = problem, state
         self.sample = problem.drawing.linearised(state.vector)
-        self.coefficients = template(self.sample.image)
+        self.coefficients = problem.coefficients(self.sample.image)
         self.penalty = problem.parameters.penalty(state.spreads)
         self.precisions = problem.prior.precisions(state.strengths)
         frames: dict[int, FrameSystem] = {}
@@ -73,10 +73,11 @@ class System:
             gradient += to_nodes(scene, data.slopes, data.pulls)
             add_normal(scene, data.slopes, data.weights, matrix)
             banded.factor(matrix, prior.later)
+        matrix = matrix.astype(precision := problem.variant.precision)  # harmless once factored
         step = self.solve_motion(matrix, gradient)
         add_from_nodes(scene, data.slopes, data.weights, step, data.pulls)
         reduced, by_bend = self._transposed(k, scene, data.slopes, data.pulls)
-        own = (data.weights, data.slopes, data.sums, matrix, gradient, step)
+        own = (data.weights, data.slopes, data.sums, matrix, gradient.astype(precision), step)
         return (
             value,
             FrameSystem(scene, *own, reduced.astype(np.float32), by_bend.copy()),
@@ -87,10 +88,10 @@ class System:
     def solve_motion(self, factor: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """-D⁻¹ gradient; zero if the motion is fixed."""
         if not self.problem.variant.moving:
-            return np.zeros_like(gradient)
-        step = -gradient
+            return np.zeros(gradient.shape, factor.dtype)
+        step = np.negative(gradient, dtype=float)
         banded.solve(factor, self.problem.prior.later, step)
-        return step
+        return step.astype(factor.dtype)
 
     def _transposed(
         self, k: int, scene: Scene, slopes: np.ndarray, rows: np.ndarray
@@ -111,7 +112,7 @@ class System:
 
     def drawn(self, change: np.ndarray) -> np.ndarray:
         """How a change of the shared unknowns changes the template's coefficients."""
-        return template(self.sample.times(change))
+        return self.problem.coefficients(self.sample.times(change))
 
     def answer(
         self, k: int, change: np.ndarray, drawn: np.ndarray
@@ -121,7 +122,7 @@ class System:
         rows = read(frame.scene, drawn, NO_SLOPES)
         apply_weights(frame.weights, rows)
         if isinstance(bend := self.problem.bend(k, change), np.ndarray):
-            add_from_nodes(frame.scene, frame.slopes, frame.weights, bend, rows)
+            add_from_nodes(frame.scene, frame.slopes, frame.weights, bend.astype(rows.dtype), rows)
         return self.solve_motion(frame.factor, to_nodes(frame.scene, frame.slopes, rows)), rows
 
     def multiply(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from steadystem.refine.objective.problem import Problem, State
 from steadystem.refine.solve.step import Step, StepWithin
 from steadystem.refine.solve.stopping import Goal, Stopping
@@ -16,7 +18,7 @@ _POOR, _GOOD = 0.2, 0.6  # the energy's fall over the predicted one, for the rad
 _SHRINK, _GROW = 0.4, 3.0  # the new radius, over the last step's length
 # The exact Hessian is often indefinite, and would spend a large radius on a single line.
 _FIRST_EXACT = 0.05  # of the largest radius
-_ROUNDING = 1e-11  # of the energy
+_ROUNDING = {np.float32: 3e-7, np.float64: 1e-11}  # of the energy, in each precision
 _NOWHERE = "the atoms kept wandering: the frames may not show one sample at atomic resolution"
 
 Solver = Callable[[System, Information], StepWithin]
@@ -72,8 +74,9 @@ def _accepted(
     system: System, within: StepWithin, radius: float, largest: float
 ) -> tuple[Step, float | None, float]:
     """The first step that lowers the energy, its fall (None if there is none), and a new radius."""
+    rounding = _ROUNDING[system.problem.variant.precision] * (1 + abs(system.value))
     while True:
-        step, rounding = within(radius), _ROUNDING * (1 + abs(system.value))
+        step = within(radius)
         trial = system.problem.moved(system.state, step.vector, step.nodes)
         fall = system.value - system.value_at(trial)
         agreement = (fall + rounding) / (max(step.gain, 0) + rounding)
