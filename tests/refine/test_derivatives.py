@@ -29,11 +29,13 @@ CASES = {
 }
 
 
-def built(name):
+def built(name, precision=np.float64):
     simulated, settings, noise = CASES[name]
     settings = Settings(widths="atom", **settings)
     fit = true_fit(tiny(**simulated), settings, noise, 0.2, ellipticity=(0.1, -0.15))
-    return after_one_step(fit, PIXELS)
+    system = after_one_step(fit, PIXELS)
+    variant = replace(system.problem.variant, precision=precision)
+    return System(replace(system.problem, variant=variant), system.state)
 
 
 @pytest.fixture(params=CASES, scope="module")
@@ -62,9 +64,21 @@ def moved(system, direction, length):
 def test_gradient(system):
     gradient, _ = derivatives(system)
     for direction in directions(system):
-        ahead, behind = (system.value_at(moved(system, direction, h)) for h in (1e-6, -1e-6))
+        ahead, behind = (system.value_at(moved(system, direction, h)) for h in (1e-7, -1e-7))
         slope = gradient @ np.append(*direction)
-        assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-4, abs=1e-2)
+        assert slope == pytest.approx((ahead - behind) / 2e-7, rel=1e-4, abs=1e-2)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_single_precision_agrees_with_double(name):
+    single, double = built(name, np.float32), built(name)
+    change = np.random.default_rng(2).normal(size=len(double.reduced))
+    change *= (units := double.problem.parameters.units())
+    assert single.frames[0].slopes.dtype == np.float32
+    assert single.value == pytest.approx(double.value, rel=1e-5)
+    products = [system.multiply(change)[0] for system in (single, double)]
+    for ours, theirs in (products, (single.reduced, double.reduced)):
+        assert np.linalg.norm(units * (ours - theirs)) < 1e-3 * np.linalg.norm(units * theirs)
 
 
 def test_the_papers_hessian_is_exact():

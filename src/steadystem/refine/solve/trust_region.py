@@ -18,7 +18,7 @@ _POOR, _GOOD = 0.2, 0.6  # the energy's fall over the predicted one, for the rad
 _SHRINK, _GROW = 0.4, 3.0  # the new radius, over the last step's length
 # The exact Hessian is often indefinite, and would spend a large radius on a single line.
 _FIRST_EXACT = 0.05  # of the largest radius
-_ROUNDING = {np.float32: 3e-7, np.float64: 1e-11}  # of the energy, in each precision
+_ROUNDING: dict[type, float] = {np.float32: 3e-7, np.float64: 1e-11}  # of the energy
 _NOWHERE = "the atoms kept wandering: the frames may not show one sample at atomic resolution"
 
 Solver = Callable[[System, Information], StepWithin]
