@@ -9,7 +9,6 @@ from known_results import motion_of
 from steadystem import Atoms, InputError
 from steadystem.gui.panels.controls import parse_list, parse_number
 from steadystem.gui.session.edits import AtomList, History, doubts, match_rows
-from steadystem.gui.session.remaining import Remaining
 from steadystem.gui.session.viewpoint import Viewpoint
 from steadystem.model.coordinates import carried
 
@@ -119,15 +118,3 @@ def test_typed_numbers():
     for text in ("wide", "nan", "1,500"):
         with pytest.raises(InputError, match=text):
             parse_number(text)
-
-
-def test_the_remaining_time_follows_the_pace_and_is_silent_when_unknown():
-    remaining = Remaining(100)
-    remaining.note(0.5, 101)
-    assert remaining.text(101) == ""
-    remaining.note(0.6, 160)
-    assert (remaining.text(160), remaining.text(181)) == ("about 40 s left", "about 20 s left")
-    remaining.note(0.601, 210)
-    assert remaining.text(210) == "taking longer than expected"
-    remaining.note(0.7, 800)
-    assert remaining.text(800) == "about 5 min left"

@@ -4,11 +4,12 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from steadystem.model.progress import Progress
+from steadystem.model.progress import Progress, Remaining
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -25,17 +26,19 @@ def progress_bar(quiet: bool = False) -> Iterator[Callable[[Progress], None]]:
     from tqdm import tqdm
 
     layout = "{percentage:3.0f}%|{bar:30}| {elapsed} {desc}"
-    stages = [""]
+    stages, remaining = [""], Remaining()
     with tqdm(total=1, bar_format=layout, leave=False, miniters=0, disable=quiet or None) as bar:
 
         def show(state: Progress) -> None:
             is_new = state.stage != stages[-1]
             stages[-1] = state.stage
+            remaining.note(state, now := time.monotonic())
+            text = ", ".join(filter(None, (state.stage, remaining.text(now))))
             if not bar.disable:
-                bar.set_description_str(state.stage, refresh=is_new)
+                bar.set_description_str(text, refresh=is_new)
                 bar.update(min(max(state.fraction, 0), 1) - bar.n)
             elif is_new and not quiet:
-                tell(f"{state.fraction:4.0%} {state.stage}")
+                tell(f"{state.fraction:4.0%} {text}")
 
         yield show
 

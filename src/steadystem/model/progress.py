@@ -7,6 +7,9 @@ from typing import Any, TypeVar
 S = TypeVar("S")
 T = TypeVar("T")
 
+_LEAST_SECONDS, _LEAST_SHARE = 3.0, 0.1  # before these, a guess would be mostly wrong
+_TRUST = 2 / 3  # 1 takes the share at its word; 0 expects as long again, whatever it says
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -30,6 +33,33 @@ class Progress:
 
 
 Steps = Generator[Progress, None, T]
+
+
+class Remaining:
+    """How long the work will still take. Times are in seconds, on any one clock.
+
+    Nobody knows how many steps a fit needs, so the share that is done is only partly trusted. The
+    guess scales with the time so far: it suits any computer, and grows when the work stalls.
+    """
+
+    def __init__(self) -> None:
+        self._began, self._fraction = 0.0, 0.0
+
+    def note(self, state: Progress, now: float) -> None:
+        """Time counts from the last state with nothing done, which leaves out any compiling."""
+        if not (state.fraction and self._began):
+            self._began = now
+        self._fraction = min(state.fraction, 1.0)
+
+    def text(self, now: float) -> str:
+        """Such as "about 20 s left"; empty while it cannot be told."""
+        taken = now - self._began
+        if taken < _LEAST_SECONDS or self._fraction < _LEAST_SHARE:
+            return ""
+        left = taken * (1 / self._fraction - 1) ** _TRUST
+        if left < 87:
+            return f"about {max(5 * round(left / 5), 5)} s left"
+        return f"about {max(round(left / 60), 2)} min left"
 
 
 def mapped(steps: Generator[S, None, T], change: Callable[[S], Progress]) -> Steps[T]:

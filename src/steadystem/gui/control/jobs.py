@@ -13,7 +13,7 @@ from steadystem import pipeline
 from steadystem.errors import Stopped
 from steadystem.model.progress import Progress, finish
 
-WAITING = "Waiting for the one-time preparation"
+_WAITING = "Waiting for the one-time preparation"
 _POLL_MS, _BREATH_MS = 100, 20
 _ENDED = object()
 _WARM_UP = "from steadystem import pipeline; pipeline.warm_up()"
@@ -166,7 +166,7 @@ class Compiler(QObject):
 
         def steps(stop: threading.Event) -> Generator[Progress, None, Any]:
             while not ready.is_set():
-                yield Progress(WAITING, 0.0)
+                yield Progress(_WAITING, 0.0)
                 if stop.wait(0.2):
                     raise Stopped
             value = task(stop)

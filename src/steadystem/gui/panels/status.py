@@ -9,11 +9,10 @@ from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QVBoxLayout, 
 from steadystem.checks.wording import faults
 from steadystem.errors import InputError
 from steadystem.gui.control import actions
-from steadystem.gui.control.jobs import WAITING
 from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.panels.controls import LEVELS, Note, make_checkable
-from steadystem.gui.session.remaining import Remaining
 from steadystem.model.finding import verdict_of
+from steadystem.model.progress import Remaining
 
 _COMPILING = (
     "Preparing SteadySTEM for this computer, once after installing. It takes a minute or two; "
@@ -94,7 +93,7 @@ class StatusBar(QWidget):
     def _reset(self) -> None:
         self.progress.setRange(0, 0)
         self.cancel.setEnabled(True)
-        self._stage, self._remaining = self._workspace.runner.name, Remaining(time.monotonic())
+        self._stage, self._remaining = self._workspace.runner.name, Remaining()
         self._clock.start(1000) if self._workspace.busy else self._clock.stop()
         self._tell_stage()
         self._refresh()
@@ -103,9 +102,8 @@ class StatusBar(QWidget):
         self.progress.setRange(0, 100 if states[-1].fraction else 0)
         self.progress.setValue(round(100 * states[-1].fraction))
         self._stage = states[-1].stage
-        if self._stage == WAITING:
-            self._remaining = Remaining(time.monotonic())
-        self._remaining.note(states[-1].fraction, time.monotonic())
+        for state in states:
+            self._remaining.note(state, time.monotonic())
         self._tell_stage()
 
     def _tell_stage(self) -> None:
