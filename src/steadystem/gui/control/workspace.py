@@ -114,9 +114,16 @@ class Workspace(QObject):
 
     def catching_up(self, picture: str | None = None) -> Iterator[None]:
         """Bring the layers up to date one at a time, after a job. ``picture`` is added to them."""
+        canvas = self.viewer.window._qt_viewer.canvas.native
         for update in self.display.updates(picture):
-            with self._own_changes():
-                update()
+            # Painting a new layer compiles its shaders, which takes as long as making it.
+            canvas.setUpdatesEnabled(False)
+            try:
+                with self._own_changes():
+                    update()
+                yield
+            finally:
+                canvas.setUpdatesEnabled(True)
             yield
 
     def say(self, text: str, level: str = "info") -> None:

@@ -113,7 +113,7 @@ class Display:
         if wanted:
             if MARKS[name].gives_way and self.shows_field:
                 self.show(AVERAGE)
-            self._update_mark(name, self.view)
+            self._update_mark(name)
             self.layers.get(name).visible = True
         else:
             self.layers.drop(name)
@@ -123,7 +123,8 @@ class Display:
         """The slow parts of `sync`, and the making of a ``picture``, to be done one by one."""
         names = [name for name in self.pictures if name == picture or self.layers.get(name)]
         pictures = [partial(self._update_picture, name) for name in names]
-        return [*pictures, lambda: self.atoms.sync(self.view, locked=True)]
+        marks = [partial(self._update_mark, name) for name in MARKS if self._is_due(name)]
+        return [*pictures, lambda: self.atoms.sync(self.view, locked=True), *marks]
 
     def sync(self, locked: bool) -> None:
         """Update every layer that is there. While ``locked``, the atoms cannot be edited."""
@@ -140,14 +141,11 @@ class Display:
         view = self.view
         self.atoms.sync(view, locked)
         for name, mark in MARKS.items():
-            inputs = mark.inputs(session)
-            if inputs[0] is None:
+            if mark.inputs(session)[0] is None:
                 layers.drop(name)
                 self._inputs.pop(name, None)
-            elif layers.get(name) is not None or (
-                mark.automatic and self._inputs.get(name, ())[:-1] != inputs
-            ):
-                self._update_mark(name, view)
+            elif self._is_due(name):
+                self._update_mark(name)
                 layers.mark_stale(name, mark.of_result and stale["result"])
         left_out = view.left_out or (self.as_recorded and self.frame in session.settings.leave_out)
         if self.picture == MOVIE:
@@ -194,8 +192,14 @@ class Display:
             self._inputs[name] = inputs
             self.layers.put(name, "image", *PICTURES[name].build(self._session))
 
-    def _update_mark(self, name: str, view: Viewpoint) -> None:
-        mark = MARKS[name]
+    def _is_due(self, name: str) -> bool:
+        """Whether a mark can be made, and is on the canvas or should appear by itself."""
+        inputs = MARKS[name].inputs(self._session)
+        is_news = MARKS[name].automatic and self._inputs.get(name, ())[:-1] != inputs
+        return inputs[0] is not None and (is_news or self.layers.get(name) is not None)
+
+    def _update_mark(self, name: str) -> None:
+        mark, view = MARKS[name], self.view
         view = Viewpoint(view.motion, self.frame) if mark.per_frame else view
         inputs = (*mark.inputs(self._session), view)
         if self.layers.get(name) is None or self._inputs.get(name) != inputs:
