@@ -51,9 +51,10 @@ def test_without_a_display_the_command_is_suggested(command, monkeypatch):
     assert ended.status == 2 and "steadystem fit" in ended.err
 
 
-def test_a_fit_imports_neither_dask_nor_a_window(tmp_path):
+def test_a_fit_imports_no_slow_library_that_it_can_do_without(tmp_path):
     io.write_tiff(tmp_path / "a.tif", steadystem.simulate(shape=64).series.frames, None)
     code = "import sys; from steadystem.cli import main; assert main() == 0; print(*sys.modules)"
     words = [sys.executable, "-c", code, "fit", "a.tif", "-o", "out"]
     ended = subprocess.run(words, capture_output=True, encoding="utf-8", check=True, cwd=tmp_path)
-    assert not {"dask", "napari", "qtpy", "matplotlib.pyplot"} & set(ended.stdout.split())
+    slow = {"dask", "napari", "qtpy", "matplotlib.pyplot", "scipy.signal", "scipy.stats"}
+    assert not slow & set(ended.stdout.split())

@@ -1,7 +1,7 @@
 """Checks of the distortion that all frames share, which scans in one direction cannot measure."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from steadystem.checks.residual import Surroundings
 from steadystem.checks.wording import place_of, some
@@ -28,7 +28,9 @@ def shared_motion(result: Result) -> Finding | None:
     if result.settings.method == "paper":
         return None
     lines = ndimage.gaussian_filter1d(motion.line_displacements(), result.atom_width, axis=1)
-    lines, angles = signal.detrend(lines, axis=1), np.round(motion.angles[motion.used] % 360)
+    trend = np.vander(np.linspace(-1, 1, lines.shape[1]), 2)
+    lines = lines - trend @ (np.linalg.pinv(trend) @ lines)
+    angles = np.round(motion.angles[motion.used] % 360)
     groups = [np.flatnonzero(angles == angle) for angle in np.unique(angles)]
     found = (_shared(result, lines[own], motion.used[own[0]]) for own in groups if len(own) > 1)
     return next(filter(None, found), None)
