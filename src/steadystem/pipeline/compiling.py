@@ -1,7 +1,7 @@
 """Numba compiles the kernels once per install, and loads them once per process."""
 
 from functools import cache
-from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,27 @@ from steadystem.model.progress import finish
 from steadystem.model.screening import usable_frames
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
+from steadystem.pipeline.compilers import compile_modules
 from steadystem.pipeline.detection import detect
+from steadystem.pipeline.kernel_list import listed, listed_in
 from steadystem.pipeline.refinement import refine
 from steadystem.refine.objective import kernels
-from steadystem.refine.solve import relaxation
 from steadystem.simulation.presets import simulate
 
-_SLOWEST_AND_LAST: tuple[Any, ...] = (kernels.read, relaxation._relaxed)
+_lock = Lock()
+
+
+def warm_up(workers: Workers | None = None) -> None:
+    """Load the kernels. Any that are missing are compiled first, in a process for each worker."""
+    with _lock:
+        if _can_be_kept() and not is_compiled():
+            compile_modules(_missing(), workers or Workers())
+        fit_a_tiny_series()
 
 
 @cache
-def warm_up() -> None:
-    """Compile or load the kernels, by fitting a tiny series."""
+def fit_a_tiny_series() -> None:
+    """Load the kernels of a default fit, and compile those that are not in the cache."""
     # Once it has freed a block this large, glibc keeps smaller ones instead of mapping them anew
     # for each frame, which costs a tenth of a fit.
     np.empty(2**25 - 2**16, np.uint8)
@@ -34,14 +43,7 @@ def warm_up() -> None:
 
 def is_compiled() -> bool:
     """Whether the kernels are in Numba's cache, so that `warm_up` takes only a moment."""
-    if not _can_be_kept():
-        return warm_up.cache_info().currsize > 0
-    for kernel in _SLOWEST_AND_LAST:
-        source = Path(kernel.py_func.__code__.co_filename)
-        found = Path(kernel.stats.cache_path).glob(f"{source.stem}.{kernel.__name__}-*.nbi")
-        if not any(index.stat().st_mtime >= source.stat().st_mtime for index in found):
-            return False
-    return True
+    return fit_a_tiny_series.cache_info().currsize > 0 or (_can_be_kept() and not _missing())
 
 
 def compiling_stage() -> str:
@@ -52,4 +54,15 @@ def compiling_stage() -> str:
 
 
 def _can_be_kept() -> bool:
-    return _SLOWEST_AND_LAST[0].stats.cache_path is not None
+    return kernels.read.stats.cache_path is not None
+
+
+def _missing() -> list[str]:
+    """The modules that have a kernel to compile."""
+    return [name for name in listed() if not all(_is_kept(*each) for each in listed_in(name))]
+
+
+def _is_kept(kernel: Any, kinds: tuple[Any, ...]) -> bool:
+    # Nothing public looks into the cache without compiling what it lacks.
+    key = kernel._cache._index_key(kinds, kernel.targetctx.codegen())
+    return key in kernel._cache._cache_file._load_index()

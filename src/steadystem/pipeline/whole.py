@@ -82,37 +82,39 @@ def fit(
 
 def survey_steps(series: Series, settings: Settings, stop: Event | None = None) -> Steps[Alignment]:
     """Only the frames' shifts and how well they match, quickly."""
+    workers = Workers(settings.threads, stop)
 
     def steps() -> Steps[Alignment]:
         yield Progress("Comparing the frames", 0.0)
         used, notes = usable_frames(series, settings)
-        frames, workers = Frames(series, used), Workers(settings.threads, stop)
+        frames = Frames(series, used)
         found = align(frames, settings, rough_width(frames, settings, workers), workers, rigid=True)
         return replace(found, findings=(*notes, *found.findings))
 
-    return _run(steps())
+    return _run(steps(), workers)
 
 
 def detect_steps(series: Series, settings: Settings, stop: Event | None = None) -> Steps[Detection]:
     """Align the frames and find the atoms. Raises `Stopped` once ``stop`` is set."""
+    workers = Workers(settings.threads, stop)
 
     def steps() -> Steps[Detection]:
-        _, detection, _ = yield from _detect(series, settings, Workers(settings.threads, stop))
+        _, detection, _ = yield from _detect(series, settings, workers)
         require_atoms(detection, series.name, settings)
         return detection
 
-    return _run(steps())
+    return _run(steps(), workers)
 
 
 def fit_steps(
     series: Series, settings: Settings, atoms: Atoms | None = None, stop: Event | None = None
 ) -> Steps[Result]:
     """`fit`, step by step. If stopped while refining, it returns the result so far."""
+    workers = Workers(settings.threads, stop)
 
     def steps() -> Steps[Result]:
         if atoms is not None and not len(atoms):
             raise InputError("The list of atoms is empty.")
-        workers = Workers(settings.threads, stop)
         frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.4)
         if atoms is None:
             require_atoms(detection, series.name, settings)
@@ -121,7 +123,7 @@ def fit_steps(
             work = _refine_given(frames, settings, _with_a_column(detection), atoms, workers)
         return (yield from _completing(_part(work, 0.4, 1), detection, aligning))
 
-    return _run(steps())
+    return _run(steps(), workers)
 
 
 def refine_steps(
@@ -137,11 +139,12 @@ def refine_steps(
 
     With ``prune`` it ends as `fit_steps` does, without the atoms that faded.
     """
+    workers = Workers(settings.threads, stop)
 
     def steps() -> Steps[Result]:
         if not len(atoms):
             raise InputError("There are no atoms to refine. Detect or add some first.")
-        workers, estimate = Workers(settings.threads, stop), start.estimate
+        estimate = start.estimate
         check_same_scans(series.name, series.shape, estimate.motion.series_shape)
         names = [spec.name for spec in fields(Settings) if spec.metadata["stage"] == "series"]
         if all(getattr(settings, n) == getattr(estimate.settings or settings, n) for n in names):
@@ -154,7 +157,7 @@ def refine_steps(
         work = _refine_given(frames, settings, _with_a_column(detection), moved, workers, prune)
         return (yield from _completing(_part(work, 0.4, 1), detection, aligning))
 
-    return _run(steps())
+    return _run(steps(), workers)
 
 
 def _as_series(data: Any) -> Series:
@@ -169,11 +172,11 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _run(steps: Steps[T]) -> Steps[T]:
+def _run(steps: Steps[T], workers: Workers) -> Steps[T]:
     """Run steps with the kernels loaded, and BLAS and OpenMP on one thread, not to fight ours."""
     if not is_compiled():
         yield Progress(compiling_stage(), 0.0)
-    warm_up()
+    warm_up(workers)
     while True:
         with _blas().limit(limits=1):
             try:
