@@ -65,7 +65,7 @@ install_python_packages() {
   fi
   say "Building $wanted, for CHOLMOD"
   if ! "${pip[@]}" "$wanted" >"$venv/scikit-sparse.log" 2>&1; then
-    say "That failed ($venv/scikit-sparse.log). SciPy stands in: the same results, more slowly."
+    say "That failed ($venv/scikit-sparse.log). SciPy stands in, for the cholesky solver."
   fi
   rm -f "$venv"/.installed-*
   touch "$stamp"

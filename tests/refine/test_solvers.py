@@ -11,18 +11,17 @@ from scipy.sparse.linalg import splu
 from steadystem import Settings
 from steadystem.model.progress import finish
 from steadystem.model.scan import ScanPath
-from steadystem.numerics import sparse as adapter
-from steadystem.numerics.dissection import dissection_order
 from steadystem.numerics.parallel import Workers
 from steadystem.refine.layout import banded
 from steadystem.refine.layout.knots import Knots
 from steadystem.refine.objective import problem
+from steadystem.refine.paper import factors as adapter
 from steadystem.refine.paper.cholesky import subproblem
-from steadystem.refine.posterior.mean_frames import data_rows
+from steadystem.refine.paper.ordering import dissection_order
+from steadystem.refine.posterior.mean_frames import information_at
 from steadystem.refine.posterior.uncertainty import uncertainty
 from steadystem.refine.solve.system import System
 from steadystem.refine.stages import PIXELS
-from steadystem.sample.information import Information
 
 
 @pytest.fixture(params=["cholmod", "scipy"])
@@ -93,10 +92,10 @@ def test_the_subproblem_is_solved(backend, case):
     assert step @ (gradient + hessian @ step / 2) <= (0.999 if case == "interior" else 0.8) * least
 
 
-def test_mean_frames_stand_in_for_the_schur_complement(backend):
+def test_mean_frames_stand_in_for_the_schur_complement():
     system = after_one_step(true_fit(tiny(shape=60, frames=4, angles=(0, 90))), PIXELS)
     parameters = system.problem.parameters
-    information = Information(parameters, data_rows(system, system.state.strengths), system.penalty)
+    information = information_at(system, system.state.strengths)
     complement = np.array([system.multiply(unit)[0] for unit in np.eye(parameters.size)])
     exact = np.linalg.inv(complement + np.diag(information.damping))
     positions = parameters.density.positions

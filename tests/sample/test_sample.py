@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from steadystem.model.scan import pixel_grid
+from steadystem.numerics.parallel import Workers
 from steadystem.sample import background, shape
 from steadystem.sample.density import Density
 from steadystem.sample.fitting import Picture, fitted, relearnt
@@ -56,7 +57,7 @@ def test_the_background_follows_a_step_in_any_direction_and_is_smooth_elsewhere(
     density = background.learnt(true, picture.grid, rest, picture.weights)
     for _ in range(2):
         freedom = Freedom(np.zeros(64, int), np.zeros((64, 2)))
-        fit = fitted(Parameters(density, freedom), picture)
+        fit = fitted(Parameters(density, freedom), picture, Workers())
         density = relearnt(fit, picture)
     assert np.std((fit.density.background_at(points) - level)[8:-8, 8:-8]) < 0.012
     assert np.std(fit.density.positions - true.positions) < 0.07

@@ -1,62 +1,76 @@
-"""A nested-dissection order for SuperLU, whose own orders fill in badly where scan lines cross."""
+"""An order of elimination for least squares whose rows each have a place: nested dissection.
 
-from typing import Any
+An unknown's box holds the places of its rows. Unknowns on either side of a cut then share no row,
+so each side is eliminated by itself, and those whose boxes cross the cut come last. Any places give
+a valid order. Good ones make the factor sparse.
+"""
 
 import numpy as np
+from numba import njit
 from scipy import sparse
-from scipy.sparse import csgraph
 
-_LEAF = 150
-
-
-def dissection_order(matrix: Any) -> np.ndarray:
-    """An elimination order for a symmetric sparse matrix."""
-    graph = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr))
-    degrees = np.diff(graph.indptr)
-    everywhere = degrees > 8 * np.sqrt(len(degrees)) + 4 * np.median(degrees)
-    rest = np.flatnonzero(~everywhere)
-    return np.concatenate([rest[_order(graph[rest][:, rest])], np.flatnonzero(everywhere)])
+NOWHERE = -1  # the place of a row that should take one from its unknowns
+_FEWEST, _MOST = 40, 160  # unknowns in a group: to be worth a call, and where nothing can be cut
+_SWEEPS = 8  # rows by which an unknown may be away from the placed ones
+_FAR = np.iinfo(np.int32).max
 
 
-def _order(graph: Any) -> np.ndarray:
-    """Two halves, each in this order, and then what separates them."""
-    count = graph.shape[0]
-    if count <= _LEAF:
-        return np.argsort(np.diff(graph.indptr), kind="stable")
-    pieces, labels = csgraph.connected_components(graph, directed=False)
-    if pieces > 1:
-        ends = np.cumsum(np.bincount(labels))
-        reached, middle = (
-            np.argsort(labels, kind="stable"),
-            ends[np.abs(ends - count / 2)[:-1].argmin()],
-        )
-    else:
-        # Averaging over neighbours turns distances from two far ends into a smooth coordinate.
-        from_one = _distances(graph, _distances(graph, 0).argmax())
-        along = from_one - _distances(graph, from_one.argmax())
-        for _ in range(20):
-            along = graph @ along / np.diff(graph.indptr)
-        reached, middle = np.argsort(along, kind="stable"), count // 2
-    left, right = reached[:middle], reached[middle:]
-    cut_left, cut_right = _cover(sparse.csr_array(graph[left][:, right]))
-    halves = left[~cut_left], right[~cut_right]
-    ordered = [half[_order(graph[half][:, half])] for half in halves]
-    return np.concatenate([*ordered, left[cut_left], right[cut_right]])
+def dissected(rows: sparse.csr_array, places: np.ndarray) -> list[np.ndarray]:
+    """The unknowns in groups, in order. ``places`` (rows, axes) are whole numbers from 0 on."""
+    low, high = _boxes(rows, places)
+    groups: list[np.ndarray] = []
+
+    def split(unknowns: np.ndarray) -> np.ndarray:
+        """Put these in groups, and return any that are too few for one."""
+        if len(unknowns) > 2 * _FEWEST:
+            left, right = _sides(low.take(unknowns, 1), high.take(unknowns, 1))
+            if not right.any():
+                groups.extend(np.array_split(unknowns, -(-len(unknowns) // _MOST)))
+                return unknowns[:0]
+            crossing = unknowns[~(left | right)]
+            unknowns = np.concatenate([split(unknowns[left]), split(unknowns[right]), crossing])
+        if len(unknowns) < _FEWEST:
+            return unknowns
+        groups.append(unknowns)
+        return unknowns[:0]
+
+    rest = split(np.arange(rows.shape[1]))
+    return [*groups, rest] if len(rest) else groups
 
 
-def _distances(graph: Any, start: Any) -> np.ndarray:
-    return csgraph.dijkstra(graph, indices=start, unweighted=True)
+def _sides(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The boxes before and after the cut that parts most pairs for each box that it crosses."""
+    count, ends = low.shape[1], np.sort(high)
+    before = np.arange(1, count + 1)
+    after = count - np.array(list(map(np.searchsorted, np.sort(low), ends + 1)))
+    worth = before * after / (count + 1 - before - after)
+    axis, at = divmod(worth.argmax(), count)
+    return high[axis] <= ends[axis, at], low[axis] > ends[axis, at]
 
 
-def _cover(edges: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The fewest rows and columns that touch all edges, by König's theorem."""
-    partner = csgraph.maximum_bipartite_matching(edges, perm_type="row")
-    rows, columns = np.ones(edges.shape[0], bool), np.zeros(edges.shape[1], bool)
-    rows[partner[partner >= 0]] = False
-    fresh = np.flatnonzero(rows)
-    while len(fresh):
-        found = np.unique(edges[fresh].indices)
-        found = found[~columns[found]]
-        fresh = partner[found]
-        columns[found] = rows[fresh] = True
-    return ~rows, columns
+def _boxes(rows: sparse.csr_array, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(axes, unknowns) the least and the greatest place of each unknown's rows."""
+    low = np.full((rows.shape[1], places.shape[1]), _FAR, np.int32)
+    high = np.full_like(low, NOWHERE)
+    for _ in range(_SWEEPS):
+        _extend(low, high, rows.indptr, rows.indices, places.astype(np.int32, copy=False))
+        rows = rows[(places[:, 0] == NOWHERE) & (np.diff(rows.indptr) > 0)]
+        if not rows.nnz:
+            break
+        # Where the boxes of a row's unknowns overlap, this place makes none of them larger.
+        ends = np.where(high == NOWHERE, _FAR, high)[rows.indices]
+        places = np.minimum.reduceat(ends, rows.indptr[:-1])
+        places[places == _FAR] = NOWHERE
+    return np.minimum(low, high).T.copy(), high.T.copy()
+
+
+@njit(cache=True, nogil=True)
+def _extend(
+    low: np.ndarray, high: np.ndarray, starts: np.ndarray, columns: np.ndarray, places: np.ndarray
+) -> None:
+    for row in range(len(places)):
+        for axis in range(places.shape[1] * (places[row, 0] != NOWHERE)):
+            place = places[row, axis]
+            for column in columns[starts[row] : starts[row + 1]].view(np.uint32):
+                low[column, axis] = min(low[column, axis], place)
+                high[column, axis] = max(high[column, axis], place)

@@ -69,7 +69,7 @@ def detect(
         scan=settings.scan, line_drift=settings.line_drift, line_jitter=settings.line_jitter
     )
     if len(estimate.helper):
-        estimate = outlined(estimate, mean, quick)
+        estimate = outlined(estimate, mean, quick, workers)
         fit = Fit(frames, quick, estimate, workers)
         for step, _ in enumerate(fit.run(LINES)):
             yield Progress(LINES.name, 0.8 - 0.3 * 0.6**step)
@@ -81,7 +81,7 @@ def detect(
         mean = Average.of(frames, estimate.motion, workers)
         width = settings.atom_width or peaks.width
         peaks = _search(frames, mean, replace(settings, atom_width=width), workers)
-        estimate, peaks = _confirmed(estimate, mean, peaks, quick)
+        estimate, peaks = _confirmed(estimate, mean, peaks, quick, workers)
     if settings.threshold is not None:
         peaks = replace(peaks, threshold=settings.threshold / frames.scale)
     image, corner = mean.image, mean.corner
@@ -120,13 +120,13 @@ def _search(frames: Frames, mean: Average, settings: Settings, workers: Workers)
 
 
 def _confirmed(
-    estimate: Estimate, mean: Average, peaks: Peaks, settings: Settings
+    estimate: Estimate, mean: Average, peaks: Peaks, settings: Settings, workers: Workers
 ) -> tuple[Estimate, Peaks]:
     """The columns that a fit of the peaks confirms, in the estimate and above the threshold."""
     found = density_of(peaks, mean.corner, estimate.density.sign)
     if not len(found.heights):
         return estimate, peaks
-    estimate = confirmed(estimate, found, mean, settings)
+    estimate = confirmed(estimate, found, mean, settings, workers)
     columns = estimate.density.only(~estimate.helper & (estimate.density.heights > 0))
     positions = columns.positions - mean.corner
     threshold = min(peaks.threshold, _JUST_UNDER * columns.heights.min(initial=np.inf))

@@ -78,7 +78,7 @@ def refine(
         yield state(stages[0].name, 0.0, None)
         if not (known.all() and suits(estimate.density, settings)):
             mean = Average.of(frames, estimate.motion, workers)
-            fit.restart(estimate := refitted(estimate, mean, settings))
+            fit.restart(estimate := refitted(estimate, mean, settings, workers))
         if cold or any(getattr(before, n, None) != getattr(settings, n) for n in _NOISE_SETTINGS):
             noise = calibrate(
                 frames, estimate.motion, estimate.density, settings, CALIBRATION_PIXELS, workers

@@ -83,19 +83,19 @@ def suits(density: Density, settings: Settings) -> bool:
     return density.order == 2 and (constant, rich) == asked
 
 
-def refitted(estimate: Estimate, mean: Average, settings: Settings) -> Estimate:
+def refitted(estimate: Estimate, mean: Average, settings: Settings, workers: Workers) -> Estimate:
     """The estimate with its columns fitted to the average, on the background that this shows."""
-    fitter = _Fitter(estimate, mean, settings)
+    fitter = _Fitter(estimate, mean, settings, workers)
     fit = fitter.settled(fitter(fitter.start(estimate.density), _FREE), _FREE, _KEEPING_ALL)
     return replace(estimate, density=widened(fit.density, -fitter.picture.blur))
 
 
-def outlined(estimate: Estimate, mean: Average, settings: Settings) -> Estimate:
+def outlined(estimate: Estimate, mean: Average, settings: Settings, workers: Workers) -> Estimate:
     """A first sample, good enough to follow the lines by. Doubtful columns go to its background.
 
     False columns would spoil the shape, so that is free only without them.
     """
-    fitter, found = _Fitter(estimate, mean, settings), estimate.density
+    fitter, found = _Fitter(estimate, mean, settings, workers), estimate.density
     tall = found.heights >= _FAINT * np.percentile(found.heights, _TALLEST)
     density = fitter.start(found.only(tall | in_order(found.positions, found.width)))
     if not background.is_smooth(density):
@@ -104,12 +104,14 @@ def outlined(estimate: Estimate, mean: Average, settings: Settings) -> Estimate:
     return fitter.in_estimate(fit, estimate)
 
 
-def confirmed(estimate: Estimate, found: Density, mean: Average, settings: Settings) -> Estimate:
+def confirmed(
+    estimate: Estimate, found: Density, mean: Average, settings: Settings, workers: Workers
+) -> Estimate:
     """The sample with those columns that stand out from its background.
 
     The candidates are the ones ``found`` by a search, and the peaks that a fit of them leaves.
     """
-    fitter, known = _Fitter(estimate, mean, settings), estimate.density
+    fitter, known = _Fitter(estimate, mean, settings, workers), estimate.density
     found = as_known(found, known)
     # Where the background has detail, the search is no judge, so its finds join later.
     doubtful = background.has_detail(known, found.positions)
@@ -127,18 +129,20 @@ def confirmed(estimate: Estimate, found: Density, mean: Average, settings: Setti
 class _Fitter:
     """Fits densities to an average. From `start` on, they are as blurred as it is."""
 
-    def __init__(self, estimate: Estimate, mean: Average, settings: Settings) -> None:
+    def __init__(
+        self, estimate: Estimate, mean: Average, settings: Settings, workers: Workers
+    ) -> None:
         self._mean, self._settings, self._view = mean, settings, estimate.view
         self.picture, self._learnt = _picture(estimate, mean), estimate.spreads
         # One frame shows its noise only in a residual: the start's, and then the first fit's.
         self._unweighed = self.picture if mean.noise is None else None
-        self._rejected = np.zeros((0, 3))
+        self._rejected, self._workers = np.zeros((0, 3)), workers
 
     def __call__(self, density: Density, spreads: _Spreads) -> PictureFit:
         groups = width_groups(density, within(self._view, density.positions), self._settings)
         anchors, plain = held(density, self._is_outer(density)), not self._settings.has_rich_sample
         freedom = Freedom(groups, anchors, *spreads, plain)
-        fit = fitted(Parameters(density, freedom, self._learnt), self.picture)
+        fit = fitted(Parameters(density, freedom, self._learnt), self.picture, self._workers)
         if self._unweighed is not None:
             self.picture, self._unweighed = self._unweighed.weighed_by(fit.residual), None
         return fit

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from steadystem.numerics.filters import binned, middle_value
+from steadystem.numerics.parallel import Workers
 from steadystem.sample import background
 from steadystem.sample.density import Density
 from steadystem.sample.drawing import CORE_REACH, Drawing
 from steadystem.sample.grid import Grid
-from steadystem.sample.information import Information
+from steadystem.sample.information import Information, Rows
 from steadystem.sample.parameters import Parameters
 
 _STEPS = 4  # with one factor of the Hessian
@@ -83,14 +84,15 @@ def widened(density: Density, variance: float) -> Density:
     return replace(density, widths=widths, heights=density.heights * (density.widths / widths) ** 2)
 
 
-def fitted(parameters: Parameters, picture: Picture) -> PictureFit:
+def fitted(parameters: Parameters, picture: Picture, workers: Workers) -> PictureFit:
     """The density after a few steps towards the picture, with the background's prior as it is."""
     drawing, penalty = Drawing(parameters, picture.grid), parameters.penalty(parameters.spreads)
     vector, weights = parameters.start, picture.weights
     sample = drawing.linearised(vector)
     roots = sparse.diags_array(np.sqrt(weights.ravel()))
     rows = roots @ drawing.linearised(vector, CORE_REACH).matrix()
-    information = Information(parameters, rows, penalty)
+    places = np.indices((*weights.shape, 1)).reshape(3, -1).T
+    information = Information(parameters, Rows(rows, places), penalty, workers)
 
     def energy(vector: np.ndarray, image: np.ndarray) -> float:
         return float(np.sum(weights * (picture.values - image) ** 2)) / 2 + penalty.value(vector)

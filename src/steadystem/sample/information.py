@@ -6,23 +6,46 @@ matrix.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 from scipy import sparse
 
-from steadystem.numerics.lanes import LANES, load, store, zero
-from steadystem.numerics.sparse import Factoriser
+from steadystem.numerics.dissection import NOWHERE
+from steadystem.numerics.lanes import LANES, load, store
+from steadystem.numerics.multifrontal import Cholesky
+from steadystem.numerics.parallel import Workers
 from steadystem.sample.parameters import Parameters, Penalty
 
-_SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1
+_SIGNS = np.float32(2) * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1
 _BOOSTS = (1e-13, 1e-10, 1e-7, 1e-4)  # of the diagonal, where rounding spoils a nearly free move
 _ACCURACY = 0.4  # of a step, in the norm of the Hessian; the next step does the rest
 _MOST_ITERATIONS = 12
 
 Product = Callable[[np.ndarray], tuple[np.ndarray, Any]]
+
+
+class Rows(NamedTuple):
+    """Rows of C, and (rows, 3) where each was measured: see `dissection`."""
+
+    matrix: sparse.csr_array
+    places: np.ndarray
+
+    @classmethod
+    def of_prior(cls, matrix: sparse.csr_array) -> "Rows":
+        return cls(matrix, np.full((matrix.shape[0], 3), NOWHERE))
+
+    @classmethod
+    def stacked(cls, parts: list["Rows"]) -> "Rows":
+        """One below the other, in single precision."""
+        matrix = sparse.vstack([part.matrix for part in parts], "csr", np.float32)
+        matrix.indptr, matrix.indices = (
+            part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)
+        )
+        return cls(matrix, np.concatenate([part.places for part in parts], dtype=np.int32))
 
 
 class Information:
@@ -34,24 +57,21 @@ class Information:
     damping : see `Parameters.damping`; it is part of H
     """
 
-    def __init__(self, parameters: Parameters, rows: sparse.csr_array, penalty: Penalty) -> None:
-        self.parameters, self.size, width = parameters, parameters.size, rows.shape[1]
-        roots = sparse.vstack([rows, widened(penalty.roots, 0, width)], format="csr")
-        turned, self._rows = sparse.csr_array(roots.T), roots.shape[0]
-        matrix = turned @ roots
-        self._roots = turned.indptr.astype(np.uint32), turned.indices.astype(np.uint32), turned.data
-        del roots, turned  # factoring is the peak of a large fit's memory
-        diagonal = matrix.diagonal()
+    def __init__(
+        self, parameters: Parameters, rows: Rows, penalty: Penalty, workers: Workers
+    ) -> None:
+        self.parameters, self.size, width = parameters, parameters.size, rows.matrix.shape[1]
+        rows = Rows.stacked([rows, Rows.of_prior(widened(penalty.roots, 0, width))])
+        self._roots, self._factor = rows.matrix, Cholesky(*rows)
+        diagonal = np.bincount(self._roots.indices, self._roots.data**2, width)
         self.damping = parameters.damping(diagonal[: self.size])
         self.diagonal, self._width = diagonal[: self.size] + self.damping, width
         added = np.pad(self.damping, (0, width - self.size))
         for boost in _BOOSTS:
-            solve = Factoriser()(matrix + sparse.diags_array(added + boost * diagonal))
-            if solve is not None:
-                break
-        else:
-            raise ArithmeticError("The information matrix is not positive definite.")
-        self._solve = solve
+            with suppress(np.linalg.LinAlgError):
+                self._factor.factorise(added + boost * diagonal, workers)
+                return
+        raise ArithmeticError("The information matrix is not positive definite.")
 
     @cached_property
     def few_draws(self) -> np.ndarray:
@@ -71,7 +91,7 @@ class Information:
         """The parameters' covariance times a vector, or each column of several."""
         padded = np.zeros((self._width, *gradient.shape[1:]))
         padded[: self.size] = gradient
-        return self._solve(padded)[: self.size]
+        return self._factor.solve(padded)[: self.size]
 
     def conjugate_gradients(
         self, multiply: Product, vector: np.ndarray, gradient: np.ndarray
@@ -107,11 +127,13 @@ class Information:
         The two differ by independent noise of variance 1 / `diagonal`. Adding that exactly to the
         variance of the means gives better variances than the draws' own (Rao-Blackwellisation).
         """
-        random = np.random.default_rng(seed)
-        bits = random.integers(256, size=(self._rows, -(-count // 8)), dtype=np.uint8)
-        pulls, damped = _signed_sums(*self._roots, bits, _SIGNS)[:, :count], self.damping.nonzero()
+        random, roots = np.random.default_rng(seed), self._roots
+        bits = random.integers(256, size=(roots.shape[0], -(-count // LANES)), dtype=np.uint8)
+        sums = np.zeros((self._width, bits.shape[1], LANES), np.float32)
+        _add_signed(sums, roots.indptr, roots.indices, roots.data, bits, _SIGNS)
+        pulls, damped = sums.reshape(self._width, -1)[:, :count], self.damping.nonzero()
         pulls[damped] += random.normal(0, np.sqrt(self.damping[damped]), (count, len(damped[0]))).T
-        draws = self._solve(pulls)[: self.size]
+        draws = self._factor.solve(pulls)[: self.size]
         return draws, draws - pulls[: self.size] / self.diagonal[:, None]
 
 
@@ -123,19 +145,18 @@ def widened(matrix: Any, begin: int, width: int) -> sparse.csr_array:
 
 
 @njit(cache=True, nogil=True)
-def _signed_sums(
+def _add_signed(
+    sums: np.ndarray,
     starts: np.ndarray,
     columns: np.ndarray,
     entries: np.ndarray,
     bits: np.ndarray,
     signs: np.ndarray,
-) -> np.ndarray:
-    """A sparse matrix times a dense one of ±1, given as eight bits to a byte."""
-    sums = np.empty((len(starts) - 1, bits.shape[1], LANES))
-    for row in range(len(sums)):
+) -> None:
+    """Add a sparse matrix's transpose times a dense one of ±1, given as eight bits to a byte."""
+    for row in range(len(bits)):
         for byte in range(bits.shape[1]):
-            total = zero(sums)
+            eight = load(signs, (bits[row, byte],))
             for at in range(starts[row], starts[row + 1]):
-                total += entries[at] * load(signs, (bits[columns[at], byte],))
-            store(sums, (row, byte), total)
-    return sums.reshape(len(sums), -1)
+                index = columns[at], byte
+                store(sums, index, load(sums, index) + entries[at] * eight)

@@ -11,7 +11,7 @@ from steadystem.refine.objective import energy
 from steadystem.refine.objective.kernels import NO_SLOPES, read
 from steadystem.refine.objective.prior import named_strengths
 from steadystem.refine.objective.problem import Problem, State
-from steadystem.refine.posterior.mean_frames import data_rows
+from steadystem.refine.posterior.mean_frames import information_at
 from steadystem.refine.solve.system import System
 from steadystem.sample.information import Information
 
@@ -40,9 +40,7 @@ class Learning:
         """The posterior, built anew only when the state has changed too much for the last one."""
         if self._information is None or self._is_stale(system):
             self._information = None  # never hold two
-            self._information = Information(
-                system.problem.parameters, data_rows(system, system.state.strengths), system.penalty
-            )
+            self._information = information_at(system, system.state.strengths)
             self._built_at = system.state
             if system.problem.variant.moving and system.problem.variant.integrated:
                 self._strengths.measure_mimicry(system, self._information)

@@ -53,7 +53,8 @@ class Strengths:
 
         def job(k: int) -> tuple[np.ndarray]:
             answers = (system.answer(k, *pair)[0] for pair in zip(draws, drawn, strict=True))
-            squares = sum(term_values(prior.arrays, answer) ** 2 for answer in answers) / len(draws)
+            terms = (term_values(prior.arrays, answer.astype(float)) for answer in answers)
+            squares = sum(values**2 for values in terms) / len(draws)
             return (prior.by_kind(squares * system.precisions * system.state.term_weights[k]),)
 
         self._mimicked = problem.workers.total(job, problem.count)[0]

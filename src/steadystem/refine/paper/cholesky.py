@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from steadystem.numerics.sparse import Factoriser
+from steadystem.refine.paper.factors import Factoriser
 from steadystem.refine.paper.hessian import derivatives
 from steadystem.refine.solve.step import Step, StepWithin
 from steadystem.refine.solve.system import System

@@ -47,5 +47,5 @@ def error_draws(
         index = knots.index[tuple(pixels[seen].T)]
         means.append(MeanFrame(times, seen, weights, rotation(angle), knots, index, roots))
     rows = joint_rows(Drawing(parameters, grid), parameters.start, means)
-    information = Information(parameters, rows, parameters.penalty({}))
+    information = Information(parameters, rows, parameters.penalty({}), Workers())
     return uncertainty(information, np.arange(len(atoms)), Workers(), count, seed).draws

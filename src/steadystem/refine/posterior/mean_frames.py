@@ -21,7 +21,7 @@ from steadystem.refine.objective.prior import Prior, coarsened
 from steadystem.refine.solve.system import System
 from steadystem.sample.drawing import CORE_REACH, Drawing
 from steadystem.sample.grid import Grid
-from steadystem.sample.information import widened
+from steadystem.sample.information import Information, Rows, widened
 
 _MOST_GROUPS = 8  # of scan angles; beyond that, similar angles share a mean frame
 _KNOT_SPACING = 16  # samples of a mean frame
@@ -43,8 +43,15 @@ class MeanFrame:
     lines: Any = None  # sparse; turns the weighted samples into row sums
 
 
-def data_rows(system: System, strengths: np.ndarray) -> sparse.csr_array:
-    """The rows for an `Information` at a system's state, for these strengths of motion."""
+def information_at(system: System, strengths: np.ndarray) -> Information:
+    """The posterior at a system's state, for these strengths of motion."""
+    problem = system.problem
+    return Information(
+        problem.parameters, _rows(system, strengths), system.penalty, problem.workers
+    )
+
+
+def _rows(system: System, strengths: np.ndarray) -> Rows:
     problem = system.problem
     angles = problem.motion.angles[problem.samples.used][: problem.count] % 360
     for step in (1e-3, 10, 45):
@@ -108,7 +115,7 @@ def _mean_frame(
     return MeanFrame(len(members), nodes, weights, turn, knots, index, roots, bend, lines)
 
 
-def joint_rows(drawing: Drawing, vector: np.ndarray, frames: list[MeanFrame]) -> sparse.csr_array:
+def joint_rows(drawing: Drawing, vector: np.ndarray, frames: list[MeanFrame]) -> Rows:
     """The frames' weighted Jacobians and priors, by the shared unknowns and then by their nodes."""
     sample, parameters = drawing.linearised(vector, CORE_REACH), drawing.parameters
     jacobian, slopes = sample.matrix(), drawing.slopes(sample, vector)
@@ -116,18 +123,24 @@ def joint_rows(drawing: Drawing, vector: np.ndarray, frames: list[MeanFrame]) ->
     parts, begin, width = [], parameters.size, parameters.size + sum(sizes)
     for frame, size in zip(frames, sizes, strict=True):
         rows, turned = widened(jacobian[frame.nodes], 0, width), slopes[frame.nodes] @ frame.turn
+        # The time of the scan is a third axis, along which the motion alone may be cut.
+        places = np.column_stack([*np.divmod(frame.nodes, drawing.grid.shape[1]), 0 * frame.nodes])
         if size:
             knot, share = np.divmod(frame.knot_index, 1)
             first = begin + 2 * frame.knots.knot_nodes[knot.astype(int)]
             rows += _by_displacement(turned, np.column_stack([1 - share, share]), first, width)
-            parts.append(widened(math.sqrt(frame.count) * frame.prior_roots, begin, width))
+            places[:, 2] = first
+            roots = math.sqrt(frame.count) * frame.prior_roots
+            parts.append(Rows.of_prior(widened(roots, begin, width)))
         if frame.bend is not None:
             first = np.full(len(turned), parameters.parts[FLYBACK].start)
             rows += _by_displacement(turned, frame.bend, first, width)
         rows.data *= np.sqrt(frame.weights).repeat(np.diff(rows.indptr))
-        parts.append(rows if frame.lines is None else frame.lines @ rows)
+        if frame.lines is not None:
+            rows, places = frame.lines @ rows, places[frame.lines.argmax(axis=1)]
+        parts.append(Rows(rows, places))
         begin += size
-    return sparse.vstack(parts, format="csr")
+    return Rows.stacked(parts)
 
 
 def _by_displacement(

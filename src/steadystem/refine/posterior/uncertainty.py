@@ -6,7 +6,7 @@ import numpy as np
 
 from steadystem.numerics.parallel import Workers
 from steadystem.refine.objective.prior import LEAST, RATE
-from steadystem.refine.posterior.mean_frames import data_rows
+from steadystem.refine.posterior.mean_frames import information_at
 from steadystem.refine.solve.system import System
 from steadystem.sample.information import Information
 
@@ -36,7 +36,7 @@ def final_information(system: System) -> Information:
     strengths = system.state.strengths.copy()
     if system.problem.motion.slow_axis is not None:
         strengths[RATE] = LEAST[RATE]
-    return Information(system.problem.parameters, data_rows(system, strengths), system.penalty)
+    return information_at(system, strengths)
 
 
 def uncertainty(

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
-from steadystem.numerics.dissection import dissection_order
+from steadystem.refine.paper.ordering import dissection_order
 
 _SMALL = 4000  # unknowns, for which SuperLU's own order will do
 
