@@ -162,9 +162,15 @@ def test_running_out_of_steps_is_reported(simulation):
 def test_the_wrong_contrast_is_reported():
     with pytest.raises(InputError, match="turn on Dark atoms"):  # wide gaps are no columns
         fit(1000 - crystal(frames=2, spacing=14).series.frames)
-    frames = crystal(frames=2, spacing=12).series.frames
-    assert warned(fit(1000 - frames), "turn on Dark atoms")
-    assert not warned(fit(frames), "Dark atoms")
+    warnings = 0
+    for seed in range(3):  # narrower gaps may pass for columns or not, and both ways it is said
+        frames = crystal(frames=2, spacing=12, seed=seed).series.frames
+        try:
+            assert warned(fit(1000 - frames), "turn on Dark atoms")
+            warnings += 1
+        except InputError as error:
+            assert "turn on Dark atoms" in str(error)
+    assert warnings and not warned(fit(frames), "Dark atoms")
 
 
 def test_a_fit_too_large_for_the_memory_is_refused(simulation, monkeypatch):
