@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import repeat
 from threading import Event
 from typing import Any
 
@@ -22,6 +23,7 @@ from steadystem.model.series import check_same_scans
 from steadystem.model.settings import Settings
 
 DETECTING = "Detecting"
+_PLOT_TURNS = 3  # for the panel to draw its plot, which takes twice as long beside a running job
 _FIRST_LOOK = "This is a first look at the middle. Cancel if the points are wrong."
 SERIES_FILES = f"Microscope files and saved work (*{' *'.join(SUFFIXES + OTHER_SUFFIXES)} *.h5)"
 
@@ -97,6 +99,7 @@ def detect(
         if first is not None:
             yield from show(first)
             workspace.display.look_at_region(middle)
+            yield from repeat(None, _PLOT_TURNS)
         detect_all()
         workspace.say(_FIRST_LOOK if first else "")
 

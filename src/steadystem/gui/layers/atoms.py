@@ -76,6 +76,13 @@ class AtomLayer:
         elif self.layer is not None:
             self.layer.visible = False
 
+    def prepare(self) -> None:
+        """Make an empty layer, if `sync` would have to make one. That alone is slow."""
+        edits = self._session.edits
+        if self.layer is None and edits is not None and edits is not self._key[0]:
+            self._points = np.empty((0, 2))
+            self._create().editable = False
+
     def sync(self, view: Viewpoint, locked: bool) -> None:
         """Show the session's atoms. A deleted layer returns only when they change."""
         edits, self._view = self._session.edits, view
@@ -118,8 +125,8 @@ class AtomLayer:
         old_ids, self._key = self._atoms.ids, (edits, self._view)
         atoms = self._atoms = edits.atoms
         self._points = _on_screen(edits.pool, self._view)[edits.chosen]
-        size, doubtful = 1.4 * session.basis.atom_width, session.doubts != ""
-        layer = self.layer if self.layer is not None else self._create(size)
+        size, doubtful = self._wanted_size, session.doubts != ""
+        layer = self.layer if self.layer is not None else self._create()
         top = np.percentile(np.nan_to_num(edits.pool.heights), 99.5) if len(atoms) else 1
         if not np.array_equal(old_ids, atoms.ids):
             layer.selected_data = set()
@@ -138,8 +145,13 @@ class AtomLayer:
         layer.events.features()
         self._set_editable()
 
-    def _create(self, size: float) -> Any:
-        style = {"size": size, "canvas_size_limits": (3, 40), "face_color": "magenta"}
+    @property
+    def _wanted_size(self) -> float:
+        assert self._session.basis
+        return 1.4 * self._session.basis.atom_width
+
+    def _create(self) -> Any:
+        style = {"size": self._wanted_size, "canvas_size_limits": (3, 40), "face_color": "magenta"}
         layer = self._layers.put(ATOMS, Points, np.empty((0, 2)), style)
         layer.events.data.connect(self._on_data)
         layer.events.set_data.connect(self._on_redraw)

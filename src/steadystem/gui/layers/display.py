@@ -124,7 +124,8 @@ class Display:
         names = [name for name in self.pictures if name == picture or self.layers.get(name)]
         pictures = [partial(self._update_picture, name) for name in names]
         marks = [partial(self._update_mark, name) for name in MARKS if self._is_due(name)]
-        return [*pictures, lambda: self.atoms.sync(self.view, locked=True), *marks]
+        atoms = [self.atoms.prepare, lambda: self.atoms.sync(self.view, locked=True)]
+        return [*pictures, *atoms, *marks]
 
     def sync(self, locked: bool) -> None:
         """Update every layer that is there. While ``locked``, the atoms cannot be edited."""

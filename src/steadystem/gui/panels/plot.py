@@ -18,6 +18,7 @@ from steadystem.plots.export import plot_bytes
 from steadystem.plots.theme import LIGHT, Theme
 
 _FORMATS = {".png": "Picture", ".pdf": "Document", ".svg": "Drawing", ".csv": "The numbers"}
+_BREATH_MS = 20
 _SAVED_INCHES = (4.5, 3.2)
 
 
@@ -60,6 +61,10 @@ class Plot(QWidget):
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._render)
+        self._canvas_timer = QTimer(self)  # drawing is slow enough for a turn of its own
+        self._canvas_timer.setSingleShot(True)
+        self._canvas_timer.setInterval(_BREATH_MS)
+        self._canvas_timer.timeout.connect(self._draw_canvas)
         workspace.viewer.events.theme.connect(self._schedule)
         self.hide()
 
@@ -85,6 +90,9 @@ class Plot(QWidget):
 
     def _paint(self, draw: Callable[..., Any], theme: Theme) -> None:
         draw(self.figure, theme=theme)
+        self._canvas_timer.start()
+
+    def _draw_canvas(self) -> None:
         self.canvas.draw_idle()
 
     def _save(self) -> None:
