@@ -22,7 +22,7 @@ from steadystem.plots.keys import add_scale_bar
 from steadystem.plots.motion import draw_row, draw_spectrum
 from steadystem.plots.precision import draw_distances, draw_study
 from steadystem.plots.report import report_figure
-from steadystem.plots.theme import DARK, add_legend, new_axes
+from steadystem.plots.theme import DARK, add_legend, add_narrow_legend, new_axes
 from steadystem.plots.units import LengthUnit, convert_axis
 from steadystem.simulation.presets import simulate
 
@@ -163,3 +163,16 @@ def test_a_wide_legend_does_not_squeeze_its_axes():
         add_legend(axes, DARK)
     figure.draw_without_rendering()
     assert min(axes.get_position().width for axes in grid) > 0.18
+
+
+def test_narrow_legends_stay_within_their_axes():
+    figure = Figure((3.2, 2))
+    grid = new_axes(figure, DARK, columns=3)
+    for axes in grid:
+        axes.plot([0, 30], label="0: 0.11 px")
+        add_narrow_legend(axes, DARK, "sublattice", ["red"])
+    figure.draw_without_rendering()
+    for axes in grid:
+        assert all(
+            axes.bbox.contains(*at) for at in axes.get_legend().get_window_extent().corners()
+        )

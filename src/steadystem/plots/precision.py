@@ -7,7 +7,15 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from steadystem.measurement.groups import Study
 from steadystem.measurement.precision import Precision
 from steadystem.plots.export import Table
-from steadystem.plots.theme import LIGHT, Canvas, Theme, add_legend, add_title, new_axes
+from steadystem.plots.theme import (
+    LIGHT,
+    Canvas,
+    Theme,
+    add_legend,
+    add_narrow_legend,
+    add_title,
+    new_axes,
+)
 
 
 def draw_distances(figure: Canvas, precision: Precision, theme: Theme = LIGHT) -> Table:
@@ -25,8 +33,8 @@ def draw_distances(figure: Canvas, precision: Precision, theme: Theme = LIGHT) -
             colour, counts = theme.colour(site), np.histogram(part.distances, edges)[0]
             axes.stairs(counts, edges, fill=True, color=colour, alpha=0.7, label=label)
         if parts:
-            axes.margins(y=0.2 * (len(parts) + 1))
-            add_legend(axes, theme, title="sublattice")
+            axes.margins(y=0.3 * (len(parts) + 1))
+            add_narrow_legend(axes, theme, "sublattice", [theme.colour(site) for site in parts])
         title = f"{direction.name}\nσ {direction.precision:.3f} px"
         if np.isfinite(direction.precision_pm):
             title += f"\n{direction.precision_pm:.2f} pm"

@@ -57,11 +57,9 @@ def add_title(axes: Axes, theme: Theme, text: str, pad: float = 3) -> None:
     axes.set_title(text, color=theme.text, fontsize=FONT_SIZE, pad=pad, y=1)
 
 
-def add_legend(axes: Axes, theme: Theme, columns: int = 1, title: str | None = None) -> None:
+def add_legend(axes: Axes, theme: Theme, columns: int = 1) -> None:
     """Name the labelled artists where they hide the least."""
     legend = axes.legend(
-        title=title,
-        title_fontsize=FONT_SIZE - 1,
         fontsize=FONT_SIZE - 1,
         labelcolor=theme.text,
         facecolor=theme.background,
@@ -73,5 +71,23 @@ def add_legend(axes: Axes, theme: Theme, columns: int = 1, title: str | None = N
         borderpad=0.2,
         labelspacing=0.2,
     )
-    legend.get_title().set_color(theme.text)
     legend.set_in_layout(False)  # or one wider than its axes would squeeze them ever narrower
+
+
+def add_narrow_legend(axes: Axes, theme: Theme, title: str, colours: list[str]) -> None:
+    """Name the labelled artists in their own ``colours``, at the top and clear of the ticks."""
+    legend = axes.legend(
+        title=title,
+        title_fontsize=FONT_SIZE - 1,
+        fontsize=FONT_SIZE - 1,
+        labelcolor=colours,
+        loc="upper left",
+        frameon=False,
+        handlelength=0,
+        handletextpad=0,
+        borderpad=0,
+        borderaxespad=0.3,
+        labelspacing=0.2,
+    )
+    legend.get_title().set_color(theme.text)
+    legend.set_in_layout(False)
