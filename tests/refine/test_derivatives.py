@@ -11,6 +11,7 @@ from steadystem.model.noise import Noise
 from steadystem.refine.paper.hessian import derivatives
 from steadystem.refine.solve.system import System
 from steadystem.refine.stages import PIXELS
+from steadystem.sample.drawing import Drawing
 
 CASES = {
     "default": ({}, {}, None),
@@ -34,8 +35,8 @@ def built(name, precision=np.float64):
     settings = Settings(widths="atom", **settings)
     fit = true_fit(tiny(**simulated), settings, noise, 0.2, ellipticity=(0.1, -0.15))
     system = after_one_step(fit, PIXELS)
-    variant = replace(system.problem.variant, precision=precision)
-    return System(replace(system.problem, variant=variant), system.state)
+    drawing = Drawing(system.problem.parameters, system.problem.drawing.grid, precision)
+    return System(replace(system.problem, drawing=drawing), system.state)
 
 
 @pytest.fixture(params=CASES, scope="module")

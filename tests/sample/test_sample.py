@@ -39,7 +39,7 @@ def test_lopsided_terms_do_not_move_a_fitted_gaussian(term):
 @pytest.mark.parametrize("term", range(shape.TERMS))
 def test_a_term_s_slopes_are_its_derivatives(term):
     def profile(z):
-        return shape.profile(*z, np.eye(shape.TERMS)[term], np.empty((shape.TERMS, 3)))
+        return shape.profile(*z, np.eye(shape.TERMS)[term])[0]
 
     for z in np.random.default_rng(0).normal(0, 1.5, (10, 2)):
         slopes = [(profile(z + h)[0] - profile(z - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]

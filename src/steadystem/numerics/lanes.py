@@ -138,16 +138,27 @@ def zero(typing: Any, array: Any) -> Any:
     return kind(array), lambda context, builder, _, args: context.get_value_type(kind)(None)
 
 
+@intrinsic
+def like(typing: Any, array: Any, value: Any) -> Any:
+    """Lanes in the precision of an array."""
+    kind = _Lanes(array.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _converted(context, builder, args[1], value, kind)
+
+    return kind(array, value), lower
+
+
 def _call(builder: Any, name: str, args: Any) -> Any:
-    vector = args[0].type
-    kind, name = ir.FunctionType(vector, [vector]), f"llvm.{name}.v{LANES}"
-    name += vector.element.intrinsic_name
+    own = args[0].type
+    form = f"v{LANES}{own.element.intrinsic_name}" if hasattr(own, "count") else own.intrinsic_name
+    kind, name = ir.FunctionType(own, [own]), f"llvm.{name}.{form}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
 @intrinsic
 def root(typing: Any, value: Any) -> Any:
-    """The square root."""
+    """The square root, also of a plain float."""
     return value(value), lambda context, builder, _, args: _call(builder, "sqrt", args)
 
 

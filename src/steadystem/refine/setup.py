@@ -56,7 +56,8 @@ class Setup:
         corner, shape = extent(start.motion, _ROOM * width)
         box, cell = np.array([corner, np.add(corner, shape) - 1], float), width / _CELLS_PER_WIDTH
         parameters = self._parameters(samples, box)
-        drawing = Drawing(parameters, Grid.covering(box, cell, BORDER * cell))
+        precision = np.float64 if self.exact else np.float32
+        drawing = Drawing(parameters, Grid.covering(box, cell, BORDER * cell), precision)
         carry = self._paper or self.settings.scan == "snake" or samples.own_path is not None
         terms = prior.Prior(samples.knots, carry, ridge=self._paper)
         shifts, nodes, covariance = samples.unpack(start.motion)
@@ -154,7 +155,6 @@ class Setup:
             first_only=stage.first_only,
             row_sums=self.settings.row_sums,
             dwell_motion=self.settings.dwell_motion and stage.motion == "pixels",
-            precision=np.float64 if self.exact else np.float32,
         )
 
     def _parameters(self, samples: Samples, box: np.ndarray) -> Parameters:

@@ -1,11 +1,15 @@
-"""Compiled sums of columns: at any points, and on a grid with their derivatives."""
+"""Compiled sums of columns: at any points, and on a grid with their derivatives.
+
+A grid's nodes are taken in reading order, in tiles of eight (`lanes`).
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
+from steadystem.numerics.lanes import LANES, clip, like, load, plus, store, zero
 from steadystem.sample.shape import TERMS, profile
 
 _kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
@@ -16,7 +20,7 @@ class Columns(NamedTuple):
 
     table: np.ndarray  # (N, 4) y, x, height (negative if dark), width
     rounding: np.ndarray  # see `shape.rounding`
-    weights: np.ndarray  # of the shape's terms; none for Gaussians
+    weights: np.ndarray  # of the shape's terms; zeros for Gaussians
     reach: float  # widths beyond which a column is left out
 
     def extent(self) -> np.ndarray:
@@ -25,12 +29,11 @@ class Columns(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The derivatives of an image of P nodes."""
+    """The derivatives of an image by each column's own y, x, signed height and log width."""
 
-    starts: np.ndarray  # with the next two, the sparse (4 N, P) matrix of those by each column's
-    nodes: np.ndarray  # y, x, height and log width
-    values: np.ndarray
-    shared: np.ndarray  # (P, 4 + terms) by the node's own y and x, the ellipticity, the weights
+    starts: np.ndarray  # (N + 1,) where each column's part of the next two begins
+    tiles: np.ndarray  # (M,) the tiles that it reaches
+    values: np.ndarray  # (M, 4, 8)
 
 
 def at_points(columns: Columns, points: np.ndarray) -> np.ndarray:
@@ -56,7 +59,7 @@ def _at_points(
 ) -> np.ndarray:
     """The columns are sorted into a ``shape`` of square cells, whose lists begin at ``starts``."""
     table, rounding, weights, reach = columns
-    sums, terms = np.zeros(len(points)), np.empty((TERMS, 3))
+    sums = np.zeros(len(points))
     for i in range(len(points)):
         y, x = points[i, 0], points[i, 1]
         if not math.isfinite(y + x):
@@ -68,13 +71,13 @@ def _at_points(
             for j in range(starts[r * shape[1] + left], starts[r * shape[1] + right]):
                 zy, zx = _times(rounding, 0, y - table[j, 0], x - table[j, 1])
                 if zy * zy + zx * zx < (reach * table[j, 3]) ** 2:
-                    own = profile(zy / table[j, 3], zx / table[j, 3], weights, terms)
+                    own = profile(zy / table[j, 3], zx / table[j, 3], weights)[0]
                     sums[i] += table[j, 2] * own[0]
     return sums
 
 
-@njit(inline="always")
-def _times(matrices: np.ndarray, which: int, y: float, x: float) -> tuple[float, float]:
+@njit(fastmath={"contract"}, forceinline=True)
+def _times(matrices: np.ndarray, which: int, y: Any, x: Any) -> tuple[Any, Any]:
     return (
         matrices[which, 0, 0] * y + matrices[which, 0, 1] * x,
         matrices[which, 1, 0] * y + matrices[which, 1, 1] * x,
@@ -82,52 +85,83 @@ def _times(matrices: np.ndarray, which: int, y: float, x: float) -> tuple[float,
 
 
 @_kernel
-def on_grid(
-    columns: Columns, points: np.ndarray, boxes: np.ndarray, differentiate: bool
-) -> tuple[np.ndarray, Slopes]:
-    """The columns' sum at ``points`` (rows, columns, 2), and if asked for, its derivatives.
+def reached(boxes: np.ndarray, width: int, tiles: np.ndarray) -> np.ndarray:
+    """Fill in `Slopes.tiles`, which must have room, and return `Slopes.starts`.
 
     ``boxes`` (N, 2, 2) holds the first row and column that each reaches, and those after the last.
     """
-    table, rounding, weights, reach = columns
-    height, width = points.shape[:2]
-    most = 1
-    room = 0
-    for box in boxes:
-        area = (box[1, 0] - box[0, 0]) * (box[1, 1] - box[0, 1]) * differentiate
-        most, room = max(most, area), room + 4 * area
-    image, terms = np.zeros((height, width)), np.empty((TERMS, 3))
-    starts, nodes = np.zeros(4 * len(table) + 1, np.int32), np.empty(room, np.int32)
-    values, shared = np.empty(room), np.zeros((image.size * differentiate, 4 + len(weights)))
-    own, places = np.empty((most, 4)), np.empty(most, np.int32)
-    for j in range(len(table)):
-        peak, scale, count = table[j, 2], 1 / table[j, 3], 0
+    starts, count = np.zeros(len(boxes) + 1, np.int64), 0
+    for j in range(len(boxes)):
+        end = 0
         for row in range(boxes[j, 0, 0], boxes[j, 1, 0]):
-            for column in range(boxes[j, 0, 1], boxes[j, 1, 1]):
-                dy = (points[row, column, 0] - table[j, 0]) * scale
-                dx = (points[row, column, 1] - table[j, 1]) * scale
-                zy, zx = _times(rounding, 0, dy, dx)
-                if zy * zy + zx * zx >= reach * reach:
-                    continue
-                value, by_y, by_x = profile(zy, zx, weights, terms)
-                image[row, column] += peak * value
-                if not differentiate:
-                    continue
-                node, by_y, by_x = row * width + column, peak * by_y, peak * by_x
-                gy, gx = _times(rounding, 0, by_y * scale, by_x * scale)
-                own[count, 0], own[count, 1] = -gy, -gx
-                own[count, 2], own[count, 3] = value, -(by_y * zy + by_x * zx)
-                places[count], count = node, count + 1
-                shared[node, 0] += gy
-                shared[node, 1] += gx
-                for i in range(2):
-                    my, mx = _times(rounding, 1 + i, dy, dx)
-                    shared[node, 2 + i] += by_y * my + by_x * mx
-                for i in range(len(weights)):
-                    shared[node, 4 + i] += peak * terms[i, 0]
+            begin = max((row * width + boxes[j, 0, 1]) // LANES, end)
+            end = (row * width + boxes[j, 1, 1] + LANES - 1) // LANES
+            for tile in range(begin, end):
+                tiles[count], count = tile, count + 1
+        starts[j + 1] = count
+    return starts
+
+
+@_kernel
+def draw(columns: Columns, points: np.ndarray, slopes: Slopes, sums: np.ndarray) -> None:
+    """Add the columns at ``points`` (2, tiles, 8) to ``sums[0]``.
+
+    If `Slopes.values` is not empty, that is filled in, and ``sums`` (5 + TERMS, tiles, 8) also gets
+    the derivatives by a node's own y and x, the ellipticity, and the weights.
+    """
+    (table, rounding, weights, reach), (starts, tiles, values) = columns, slopes
+    for j in range(len(table)):
+        y, x, height, scale = table[j, 0], table[j, 1], table[j, 2], 1 / table[j, 3]
+        for at in range(starts[j], starts[j + 1]):
+            tile = tiles[at]
+            dy = like(sums, load(points, (0, tile)) - y) * scale
+            dx = like(sums, load(points, (1, tile)) - x) * scale
+            zy, zx = _times(rounding, 0, dy, dx)
+            near = clip((reach * reach - zy * zy - zx * zx) * 1e20, 0, 1)
+            zy, zx, peak = near * zy, near * zx, near * height
+            (value, by_y, by_x), terms = profile(zy, zx, weights)
+            _add(sums, 0, tile, peak * value)
+            if not len(values):
+                continue
+            by_y, by_x = peak * by_y, peak * by_x
+            gy, gx = _times(rounding, 0, by_y * scale, by_x * scale)
+            own = (0 - gy, 0 - gx, near * value, 0 - by_y * zy - by_x * zx)
+            for i in range(4):
+                store(values, (at, i), own[i])
+            for i in range(2):
+                my, mx = _times(rounding, 1 + i, dy, dx)
+                _add(sums, 1 + i, tile, (gy, gx)[i])
+                _add(sums, 3 + i, tile, by_y * my + by_x * mx)
+            for i in range(TERMS):
+                _add(sums, 5 + i, tile, peak * terms[i][0])
+
+
+@njit(forceinline=True)
+def _add(sums: np.ndarray, row: int, tile: int, value: Any) -> None:
+    store(sums, (row, tile), load(sums, (row, tile)) + value)
+
+
+@_kernel
+def add_changed(slopes: Slopes, changes: np.ndarray, image: np.ndarray) -> None:
+    """Add to an ``image`` (tiles, 8) what (N, 4) changes of the columns do to it."""
+    starts, tiles, values = slopes
+    for j in range(len(changes)):
+        for at in range(starts[j], starts[j + 1]):
+            total = load(image, (tiles[at],))
+            for i in range(4):
+                total += changes[j, i] * load(values, (at, i))
+            store(image, (tiles[at],), total)
+
+
+@_kernel
+def pulled(slopes: Slopes, image: np.ndarray, pulls: np.ndarray) -> None:
+    """The transpose of `add_changed`, into ``pulls`` (N, 4, 8), whose lanes are left to sum."""
+    starts, tiles, values = slopes
+    for j in range(len(pulls)):
+        sums = (zero(image), zero(image), zero(image), zero(image))
+        for at in range(starts[j], starts[j + 1]):
+            y, x = load(values, (at, 0)), load(values, (at, 1))
+            four = (y, x, load(values, (at, 2)), load(values, (at, 3)))
+            sums = plus(sums, load(image, (tiles[at],)), four)
         for i in range(4):
-            begin = starts[4 * j + i]
-            starts[4 * j + i + 1] = begin + count
-            for at in range(count):
-                nodes[begin + at], values[begin + at] = places[at], own[at, i]
-    return image, Slopes(starts, nodes[: starts[-1]], values[: starts[-1]], shared)
+            store(pulls, (j, i), sums[i])

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from steadystem.sample.columns import Columns, at_points
 from steadystem.sample.grid import Grid
-from steadystem.sample.shape import REACH, rounding
+from steadystem.sample.shape import REACH, TERMS, rounding
 
 GAUSSIAN_REACH = 5.0  # widths, where a Gaussian has fallen to 4 millionths
 
@@ -97,7 +97,8 @@ class Density:
         if len(self.positions) == 0:
             return np.zeros(points.shape[:-1])
         table = np.column_stack([self.positions, self.sign * self.heights, self.widths])
-        weights, reach = np.array(self.weights, float), REACH if self.weights else GAUSSIAN_REACH
+        weights, reach = np.zeros(TERMS), REACH if self.weights else GAUSSIAN_REACH
+        weights[: len(self.weights)] = self.weights
         columns = Columns(table.astype(float), rounding(self.ellipticity), weights, reach)
         flat = np.ascontiguousarray(points, float).reshape(-1, 2)
         return at_points(columns, flat).reshape(points.shape[:-1])

@@ -1,110 +1,167 @@
 """The sample's image on a grid, and its Jacobian. A fit knows the sample only through these."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from steadystem.sample.columns import Slopes, on_grid
+from steadystem.numerics.lanes import LANES
+from steadystem.sample.columns import Slopes, add_changed, draw, pulled, reached
 from steadystem.sample.grid import Grid, spline_basis
 from steadystem.sample.parameters import Parameters
+from steadystem.sample.shape import TERMS
 
 CORE_REACH = 4.0  # widths; enough for an approximate Hessian, and much sparser than the whole tails
 
 
-@dataclass(frozen=True, eq=False)
-class Linearised:
-    """An image, and its Jacobian J as a sum of products ``block @ pick``."""
-
-    image: np.ndarray
-    blocks: list[tuple[Any, sparse.csr_array]]
-    column_slopes: np.ndarray  # (nodes, 2) the gradient of the columns' image
-
-    @property
-    def by_columns(self) -> sparse.csc_array:
-        """(nodes, 4 N) the derivatives by each column's own y, x, signed height and log width."""
-        return self.blocks[0][0]
-
-    def times(self, change: np.ndarray) -> np.ndarray:
-        """J change: how the image changes."""
-        parts = (block @ (pick @ change) for block, pick in self.blocks)
-        return np.reshape(sum(parts), self.image.shape)
-
-    def transposed(self, image: np.ndarray) -> np.ndarray:
-        """Jᵀ image: a gradient by the vector, from one by the image."""
-        return np.sum([(image.ravel() @ block) @ pick for block, pick in self.blocks], axis=0)
-
-    def matrix(self) -> sparse.csr_array:
-        """J."""
-        blocks, picks = zip(*self.blocks, strict=True)
-        joined = sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
-        return joined @ sparse.vstack(picks, format="csr")
-
-
 class Drawing:
-    """Draws vectors of ``parameters`` on a ``grid``."""
+    """Draws vectors of ``parameters`` on a ``grid``, in a ``precision``.
 
-    def __init__(self, parameters: Parameters, grid: Grid) -> None:
-        self.parameters, self.grid, self._points = parameters, grid, grid.points()
-        nodes = parameters.density.grid
-        self._splines = [spline_basis(nodes.places(grid, i), nodes.shape[i]) for i in range(2)]
-        self._background = sparse.kron(*self._splines, format="csr") @ parameters.quadtree.to_nodes
-        widths = parameters.parts["widths"].start + parameters.groups
-        signs = np.tile([1.0, 1, parameters.density.sign, 1], parameters.count)
-        own = parameters.pick(np.column_stack([parameters.rows, widths]))
-        self._picks = {name: parameters.pick(name) for name in ("background", "warp")}
-        self._picks |= {"columns": sparse.diags_array(signs) @ own}
-        self._picks |= {"shape": parameters.pick(parameters.shape)}
-        self._warps = []
-        if warp := parameters.freedom.warp:
-            along = self._points[..., warp.axis].ravel()
-            self._warps = [warp.basis(along, direction) for direction in range(2)]
+    Attributes
+    ----------
+    splines : along y and x, the sparse matrices from the background's nodes to the grid's
+    warps : the same from the warp's unknowns to the lines' shifts in y and x, if there is a warp
+    """
+
+    def __init__(self, parameters: Parameters, grid: Grid, precision: type = np.float32) -> None:
+        self.parameters, self.grid, self.precision = parameters, grid, precision
+        nodes, warp = parameters.density.grid, parameters.freedom.warp
+        self.splines = [spline_basis(nodes.places(grid, i), nodes.shape[i]) for i in range(2)]
+        self.warps = [warp.basis(grid.axis(warp.axis), i) for i in range(2)] if warp else []
+        self.across = 1 - warp.axis if warp else 0  # the axis along which a shift is constant
 
     def image(self, vector: np.ndarray) -> np.ndarray:
-        return self._draw(vector, np.inf, False)[0]
+        return self._draw(vector, np.inf, False).image
 
-    def linearised(self, vector: np.ndarray, reach: float = np.inf) -> Linearised:
+    def linearised(self, vector: np.ndarray, reach: float = np.inf) -> "Linearised":
         """The image and its Jacobian, with the columns cut off at ``reach`` widths at most."""
-        image, slopes = self._draw(vector, reach, True)
-        picks, size = self._picks, (image.size, len(slopes.starts) - 1)
-        blocks: list[tuple[Any, sparse.csr_array]] = [
-            (
-                sparse.csc_array((slopes.values, slopes.nodes, slopes.starts), size),
-                picks["columns"],
-            ),
-            (self._background, picks["background"]),
-        ]
-        if not self.parameters.freedom.gaussian:
-            blocks.append((np.ascontiguousarray(slopes.shared[:, 2:]), picks["shape"]))
-        for direction, basis in enumerate(self._warps):
-            entries = basis.data * slopes.shared[:, direction].repeat(np.diff(basis.indptr))
-            scaled = sparse.csr_array((entries, basis.indices, basis.indptr), basis.shape)
-            blocks.append((scaled, picks["warp"]))
-        return Linearised(image, blocks, slopes.shared[:, :2].copy())
+        return self._draw(vector, reach, True)
 
-    def slopes(self, sample: Linearised, vector: np.ndarray) -> np.ndarray:
-        """(nodes, 2) the gradient of a linearised image."""
-        nodes = self.parameters.density.grid
-        values = self.parameters.background(vector)
-        slopes = [
-            self._splines[0] @ np.gradient(values, nodes.spacing, axis=i) @ self._splines[1].T
-            if nodes.shape[i] > 1
-            else np.zeros(self.grid.shape)
-            for i in range(2)
-        ]
-        return sample.column_slopes + np.reshape(slopes, (2, -1)).T
+    def background(self, nodes: np.ndarray) -> np.ndarray:
+        """The image of these values at the background's nodes."""
+        return self.splines[0] @ (nodes @ self.splines[1].T)
 
-    def _draw(self, vector: np.ndarray, reach: float, slopes: bool) -> tuple[np.ndarray, Slopes]:
-        parameters, grid, points = self.parameters, self.grid, self._points.copy()
-        for direction, basis in enumerate(self._warps):
-            points[..., direction] += (basis @ vector[parameters.parts["warp"]]).reshape(grid.shape)
+    def shifts(self, vector: np.ndarray) -> list[np.ndarray]:
+        """The warp's shifts in y and x, to be broadcast to the grid."""
+        own = vector[self.parameters.parts["warp"]]
+        return [np.expand_dims(basis @ own, self.across) for basis in self.warps]
+
+    def blank(self, *count: int, precision: type | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Zeros as the kernels' (..., tiles, 8), and the same memory as (..., rows, columns)."""
+        size = math.prod(self.grid.shape)
+        tiled: np.ndarray = np.zeros(
+            (*count, -(-size // LANES), LANES), precision or self.precision
+        )
+        return tiled, tiled.reshape(*count, -1)[..., :size].reshape(*count, *self.grid.shape)
+
+    def _draw(self, vector: np.ndarray, reach: float, differentiate: bool) -> "Linearised":
+        parameters, grid = self.parameters, self.grid
+        points, (y, x) = self.blank(2, precision=float)
+        dy, dx = self.shifts(vector) or (0, 0)
+        y[:], x[:] = grid.axis(0)[:, None] + dy, grid.axis(1) + dx
         columns = parameters.columns(vector)
         columns = columns._replace(reach=min(reach, columns.reach))
         centres = (parameters.positions(vector) - grid.origin) / grid.spacing
         extents = np.outer(columns.table[:, 3], columns.extent()) / grid.spacing
         boxes = np.ceil(np.stack([centres - extents, centres + extents], 1))
         boxes = np.clip(boxes, 0, grid.shape).astype(np.int64)
-        image, found = on_grid(columns, points, boxes, slopes)
-        image += (self._background @ vector[parameters.parts["background"]]).reshape(grid.shape)
-        return image, found
+        heights, lengths = (boxes[:, 1] - boxes[:, 0]).T
+        tiles = np.empty(heights @ (lengths // LANES + 2), np.uint32)
+        starts = reached(boxes, grid.shape[1], tiles)
+        values = np.empty((starts[-1] * differentiate, 4, LANES), self.precision)
+        slopes = Slopes(starts, tiles[: starts[-1]], values)
+        tiled, sums = self.blank(5 + TERMS if differentiate else 1)
+        draw(columns, points, slopes, tiled)
+        image = sums[0] + self.background(parameters.background(vector))
+        by_shape = sums[3:][: parameters.shape.stop - parameters.shape.start]
+        return Linearised(self, image, slopes, sums[1:3], by_shape.reshape(-1, image.size))
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """An image, and its Jacobian J."""
+
+    drawing: Drawing
+    image: np.ndarray
+    by_columns: Slopes
+    by_shift: np.ndarray  # (2, rows, columns) the gradient of the columns' image
+    by_shape: np.ndarray  # (`Parameters.shape`, nodes)
+
+    def times(self, change: np.ndarray) -> np.ndarray:
+        """J change: how the image changes."""
+        drawing, parameters = self.drawing, self.drawing.parameters
+        tiled, image = drawing.blank()
+        image += (change[parameters.shape].astype(image.dtype) @ self.by_shape).reshape(image.shape)
+        image += drawing.background(parameters.background(change))
+        for slope, shift in zip(self.by_shift, drawing.shifts(change), strict=False):
+            image += slope * shift.astype(image.dtype)
+        own = change[parameters.entries] * parameters.signs
+        add_changed(self.by_columns, own.astype(image.dtype), tiled)
+        return image
+
+    def transposed(self, image: np.ndarray) -> np.ndarray:
+        """Jᵀ image: a gradient by the vector, from one by the image."""
+        drawing, parameters = self.drawing, self.drawing.parameters
+        image, (rows, columns) = image.astype(drawing.precision, copy=False), drawing.splines
+        own = self.column_pulls(image) * parameters.signs
+        gradient = np.bincount(parameters.entries.ravel(), own.ravel(), parameters.size)
+        gradient[parameters.shape] = self.by_shape @ image.ravel()
+        nodes = rows.T @ image @ columns
+        gradient[parameters.parts["background"]] = nodes.ravel() @ parameters.quadtree.to_nodes
+        for slope, basis in zip(self.by_shift, drawing.warps, strict=False):
+            gradient[parameters.parts["warp"]] += (slope * image).sum(drawing.across) @ basis
+        return gradient
+
+    def column_pulls(self, image: np.ndarray) -> np.ndarray:
+        """(N, 4) the same gradient by each column's own y, x, signed height and log width."""
+        tiled, inside = self.drawing.blank()
+        inside[:], pulls = image, np.empty((self.drawing.parameters.count, 4, LANES), tiled.dtype)
+        pulled(self.by_columns, tiled, pulls)
+        return pulls @ np.ones(LANES, pulls.dtype)
+
+    def slopes(self, vector: np.ndarray) -> np.ndarray:
+        """(nodes, 2) the image's gradient, given the vector that it was drawn for."""
+        parameters, slopes = self.drawing.parameters, self.by_shift.astype(float)
+        nodes, spacing = parameters.background(vector), parameters.density.spacing
+        for axis in np.flatnonzero(np.array(nodes.shape) > 1):
+            slopes[axis] += self.drawing.background(np.gradient(nodes, spacing, axis=axis))
+        return slopes.reshape(2, -1).T
+
+    def matrix(self) -> sparse.csr_array:
+        """J."""
+        drawing, parameters = self.drawing, self.drawing.parameters
+        background = sparse.kron(*drawing.splines, format="csr") @ parameters.quadtree.to_nodes
+        blocks = [*self._column_blocks(), background]
+        if drawing.warps:
+            lines = np.indices(self.image.shape)[1 - drawing.across].ravel()
+            pairs = zip(self.by_shift, drawing.warps, strict=True)
+            blocks.append(sum(sparse.diags_array(s.ravel()) @ basis[lines] for s, basis in pairs))
+        rest = parameters.size - parameters.shape.start
+        blocks.append(even_rows(self.by_shape.T, range(len(self.by_shape)), rest))
+        return sparse.hstack([sparse.csr_array(b) for b in blocks], "csr", drawing.precision)
+
+    def _column_blocks(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The parts of J for the atoms and for the widths."""
+        (starts, tiles, values), parameters = self.by_columns, self.drawing.parameters
+        seen = np.flatnonzero(values[:, 2])
+        at, lanes = np.divmod(seen, LANES)
+        nodes, count = LANES * tiles[at] + lanes, self.image.size
+        arrays = (4 * LANES * at + lanes, nodes, np.searchsorted(at, starts))
+        hits = sparse.csc_array(arrays, (count + LANES, parameters.count)).tocsr()[:count]
+        entries = values.take(hits.data[:, None] + LANES * np.arange(4))
+        entries[:, 2] *= parameters.density.sign
+        columns = 3 * hits.indices[:, None] + np.arange(3, dtype=np.int32)
+        atoms = entries[:, :3].ravel(), columns.ravel(), 3 * hits.indptr
+        widths = entries[:, 3], parameters.groups[hits.indices], hits.indptr
+        shared = sparse.csr_array(widths, (count, parameters.groups.max() + 1))
+        shared.sum_duplicates()
+        return sparse.csr_array(atoms, (count, 3 * parameters.count)), shared
+
+
+def even_rows(entries: np.ndarray, columns: Any, width: int) -> sparse.csr_array:
+    """The sparse matrix with (rows, n) entries in these (rows, n) columns."""
+    starts = entries.shape[1] * np.arange(len(entries) + 1, dtype=np.int32)
+    columns = np.broadcast_to(np.asarray(columns, np.int32), entries.shape)
+    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(entries), width))

@@ -80,6 +80,7 @@ class Parameters:
     ----------
     parts : the slice of the vector for each kind of unknown. "atoms" is (y, x, height) of each
         column, with the position that it is drawn at: see `positions`. "widths" are logarithms.
+    entries : (N, 4) where each column's y, x, height and width are. They are drawn with ``signs``.
     start, lower, upper : the vector of ``density``, and its bounds
     optional : for each group of unknowns that a sample may not need, the sparse matrix that gives
         terms with a known mean and a common standard deviation
@@ -116,6 +117,8 @@ class Parameters:
             self.optional |= {name: t @ self.pick("warp") for name, t in warp.terms.items()}
 
         self.rows = np.arange(3 * self.count).reshape(-1, 3)
+        self.entries = np.column_stack([self.rows, self.parts["widths"].start + self.groups])
+        self.signs = np.array([1, 1, density.sign, 1])
         self.warp_means = sparse.csr_array((2 * self.count, self.size))
         if warp:
             self.warp_means = warp.means(density.positions, density.widths) @ self.pick("warp")
@@ -214,7 +217,7 @@ class Parameters:
         widths = np.exp(vector[self.parts["widths"]])[self.groups]
         table = np.column_stack([vector[self.rows] * [1, 1, self.density.sign], widths])
         if self.freedom.gaussian:
-            return Columns(table, shape.rounding((0, 0)), np.zeros(0), GAUSSIAN_REACH)
+            return Columns(table, shape.rounding((0, 0)), np.zeros(shape.TERMS), GAUSSIAN_REACH)
         form = vector[self.shape]
         return Columns(table, shape.rounding(form[:2]), form[2:].copy(), shape.REACH)
 

@@ -8,7 +8,7 @@ A makes the ovals round. All columns share A and the weights. The radial terms v
 centre and at half maximum, so a height is still the peak, and a width still the full width at half
 maximum / 2.355. The lopsided terms do not move a Gaussian that is fitted to the column.
 
-To add a term, give it the next row in `_terms` and a place at the end of `GROUPS`. Saved weights
+To add a term, put it last in `_terms` and give it a place at the end of `GROUPS`. Saved weights
 go by position, so the order must stay.
 """
 
@@ -20,6 +20,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from steadystem.numerics.lanes import root
+
 # The terms in order, as groups that the data switch on or off together: how many terms each has,
 # and the standard deviation of their `effects` before anything is known.
 GROUPS = {"tails": (4, 0.05), "lopsidedness": (4, 0.03)}
@@ -29,7 +31,9 @@ REACH = 6.5  # widths. Further out, a tail is smooth enough to be part of the ba
 _HALF = math.log(2)  # q at half maximum
 _END = REACH**2 / 2
 
-_inline = njit(inline="always")
+# These functions take floats or `lanes`, so they use nothing but arithmetic and `root`.
+_inline = njit(fastmath={"contract"}, error_model="numpy", forceinline=True)
+Sloped = tuple[Any, Any, Any]  # a value, and its slopes by zy and zx
 
 
 def _corrections(halo: Callable[[Any], Any]) -> tuple[float, float, float, float]:
@@ -49,81 +53,70 @@ _FAR = _corrections(lambda q: (1 + q / 2) ** -1.5)
 
 
 @_inline
-def _terms(zy: float, zx: float, out: np.ndarray) -> float:
-    """Fill in ``out`` (TERMS, 3): each term, and its slopes by zy and zx. Returns exp(-q)."""
-    q = (zy * zy + zx * zx) / 2
-    wide = math.exp(-q / 4)
+def _terms(zy: Any, zx: Any) -> tuple[Any, tuple[Sloped, ...]]:
+    """exp(-q), and the terms."""
+    yy, yx, xx = zy * zy, zy * zx, zx * zx
+    q, rim = (yy + xx) / 2, yy + xx - 2
+    wide = _falling(q / 4)
     middle = wide * wide
-    core = middle * middle
-
-    # A flatter or sharper top, halos √2 and 2 times as wide, and the r⁻³ tail of every probe.
-    _radial(out, 0, zy, zx, q * (q - _HALF) * core, (2 * q - _HALF - q * (q - _HALF)) * core)
-    _halo(out, 1, zy, zx, core, (middle, -middle / 2), _MIDDLE)
-    _halo(out, 2, zy, zx, core, (wide, -wide / 4), _WIDE)
-    base = 1 / (1 + q / 2)
-    far = base * math.sqrt(base)
-    _halo(out, 3, zy, zx, core, (far, -0.75 * far * base), _FAR)
-
-    # Coma along y and x, and the two threefold terms.
-    yy, yx, xx, rim = zy * zy, zy * zx, zx * zx, 2 * q - 2
-    _times_core(out, 4, zy, zx, core, (zy * rim, rim + 2 * yy, 2 * yx))
-    _times_core(out, 5, zy, zx, core, (zx * rim, 2 * yx, rim + 2 * xx))
-    _times_core(out, 6, zy, zx, core, (zy * (yy - 3 * xx), 3 * (yy - xx), -6 * yx))
-    _times_core(out, 7, zy, zx, core, (zx * (xx - 3 * yy), -6 * yx, 3 * (xx - yy)))
-    return core
+    core, base = middle * middle, 1 / (1 + q / 2)
+    far, top = base * root(base), q * (q - _HALF)
+    by_q = (2 * q - _HALF - top) * core
+    return core, (
+        # A flatter or sharper top, halos √2 and 2 times as wide, and the r⁻³ tail of every probe.
+        (top * core, by_q * zy, by_q * zx),
+        _halo(zy, zx, core, middle, -0.5 * middle, _MIDDLE),
+        _halo(zy, zx, core, wide, -0.25 * wide, _WIDE),
+        _halo(zy, zx, core, far, -0.75 * far * base, _FAR),
+        # Coma along y and x, and the two threefold terms.
+        _times_core(zy, zx, core, zy * rim, rim + 2 * yy, 2 * yx),
+        _times_core(zy, zx, core, zx * rim, 2 * yx, rim + 2 * xx),
+        _times_core(zy, zx, core, zy * (yy - 3 * xx), 3 * (yy - xx), -6 * yx),
+        _times_core(zy, zx, core, zx * (xx - 3 * yy), -6 * yx, 3 * (xx - yy)),
+    )
 
 
 @_inline
-def _radial(out: np.ndarray, row: int, zy: float, zx: float, value: float, by_q: float) -> None:
-    out[row, 0], out[row, 1], out[row, 2] = value, by_q * zy, by_q * zx
+def _falling(x: Any) -> Any:
+    """exp(-x) for x from 0 to 6, to 1e-11: a series for expm1(-x / 32), doubled five times."""
+    less = x * 0
+    for order in range(7, 0, -1):
+        less = (1 + less) * (x * (-1 / 32 / order))
+    for _ in range(5):
+        less *= less + 2
+    return 1 + less
 
 
 @_inline
-def _halo(
-    out: np.ndarray,
-    row: int,
-    zy: float,
-    zx: float,
-    core: float,
-    halo: tuple[float, float],
-    corrections: tuple[float, float, float, float],
-) -> None:
-    """A radial function, given with its slope by q, less its `_corrections`."""
-    q, (a, b, c, d) = (zy * zy + zx * zx) / 2, corrections
-    less = (c + d * q) * core
-    _radial(out, row, zy, zx, halo[0] - a - b * q - less, halo[1] - b + less - d * core)
+def _halo(zy: Any, zx: Any, core: Any, halo: Any, by_q: Any, less: tuple[float, ...]) -> Sloped:
+    """A radial function, given with its slope by q, ``less`` its `_corrections`."""
+    q, (a, b, c, d) = (zy * zy + zx * zx) / 2, less
+    inner = (c + d * q) * core
+    slope = by_q - b + inner - d * core
+    return halo - a - b * q - inner, slope * zy, slope * zx
 
 
 @_inline
-def _times_core(
-    out: np.ndarray, row: int, zy: float, zx: float, core: float, factor: tuple[float, float, float]
-) -> None:
+def _times_core(zy: Any, zx: Any, core: Any, factor: Any, by_y: Any, by_x: Any) -> Sloped:
     """A factor, given with its slopes, times exp(-q)."""
-    out[row, 0] = factor[0] * core
-    out[row, 1] = (factor[1] - factor[0] * zy) * core
-    out[row, 2] = (factor[2] - factor[0] * zx) * core
+    return factor * core, (by_y - factor * zy) * core, (by_x - factor * zx) * core
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-def profile(
-    zy: float, zx: float, weights: np.ndarray, terms: np.ndarray
-) -> tuple[float, float, float]:
-    """The profile and its slopes by zy and zx, within `REACH`. With no weights it is a Gaussian.
-
-    Otherwise ``terms`` (TERMS, 3) is left holding each term and its slopes.
-    """
-    value = _terms(zy, zx, terms) if len(weights) else math.exp(-(zy * zy + zx * zx) / 2)
-    by_y, by_x = -value * zy, -value * zx
-    for row in range(len(weights)):
-        value += weights[row] * terms[row, 0]
-        by_y += weights[row] * terms[row, 1]
-        by_x += weights[row] * terms[row, 2]
-    return value, by_y, by_x
+@njit(cache=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
+def profile(zy: Any, zx: Any, weights: np.ndarray) -> tuple[Sloped, tuple[Sloped, ...]]:
+    """The profile for `TERMS` weights, within `REACH`, and each of its terms."""
+    value, terms = _terms(zy, zx)
+    by_y, by_x = 0 - value * zy, 0 - value * zx
+    for row in range(TERMS):
+        value += weights[row] * terms[row][0]
+        by_y += weights[row] * terms[row][1]
+        by_x += weights[row] * terms[row][2]
+    return (value, by_y, by_x), terms
 
 
 def halo(weights: np.ndarray) -> float:
     """By what share of its height a column exceeds a Gaussian, three widths from its centre."""
-    sides = [profile(z, 0.0, weights, np.empty((TERMS, 3)))[0] for z in (-3.0, 3.0)]
+    sides = [profile(z, 0.0, weights)[0][0] for z in (-3.0, 3.0)]
     return sum(sides) / 2 - math.exp(-4.5)
 
 
@@ -135,9 +128,9 @@ def effects(group: str) -> np.ndarray:
     """
     first = sum(count for count, _ in list(GROUPS.values())[: list(GROUPS).index(group)])
     points = [z for z in np.mgrid[-7:7:0.5, -7:7:0.5].reshape(2, -1).T if z @ z < REACH**2]
-    terms = np.empty((len(points), TERMS, 3))
-    core = [profile(y, x, np.zeros(TERMS), terms[i])[0] for i, (y, x) in enumerate(points)]
-    images = terms[:, first : first + GROUPS[group][0], 0] / np.linalg.norm(core)
+    profiles = (profile(y, x, np.zeros(TERMS)) for y, x in points)
+    core, terms = map(np.array, zip(*profiles, strict=True))
+    images = terms[:, first : first + GROUPS[group][0], 0] / np.linalg.norm(core[:, 0])
     return np.linalg.qr(images).R
 
 

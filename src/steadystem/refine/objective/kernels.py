@@ -7,7 +7,7 @@ Where the motion is uncertain, with covariance Σ = L Lᵀ, a sample has the exp
 ū = u + ½ tr(Σ ∇²u) and the variance |Lᵀ∇u|². So each sample gives three *rows*: ū, and the two
 components of Lᵀ∇u. All three are linear in the template.
 
-The kernels work in the precision of their arrays, see `Variant.precision`.
+The kernels work in the precision of their arrays, see `Problem.precision`.
 """
 
 from typing import Any, NamedTuple

@@ -28,7 +28,6 @@ class Variant:
     first_only: bool = False  # whether the other frames are ignored; only with fixed motion
     row_sums: bool = False
     dwell_motion: bool = False
-    precision: type = np.float64  # of the work on each pixel; single is twice as fast
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +86,11 @@ class Problem:
         return self.drawing.parameters
 
     @property
+    def precision(self) -> type:
+        """Of the work on each pixel. Single is twice as fast."""
+        return self.drawing.precision
+
+    @property
     def count(self) -> int:
         """How many frames are compared with the model."""
         return 1 if self.variant.first_only else len(self.samples.used)
@@ -127,7 +131,7 @@ class Problem:
 
     def coefficients(self, image: np.ndarray) -> np.ndarray:
         """The same for an image on the drawing's grid."""
-        return template(image.astype(self.variant.precision))
+        return template(image.astype(self.precision))
 
     def scene(self, state: State, k: int) -> Scene:
         tiles, spacing, grid = self.samples.tiles, self.samples.knots.spacing, self.drawing.grid
@@ -138,7 +142,7 @@ class Problem:
             tiles.geometry,
             tiles.nodes,
             tiles.blur + np.array([y, 0, x]),
-            (state.nodes[k] + self.bend(k, state.vector)).astype(self.variant.precision),
+            (state.nodes[k] + self.bend(k, state.vector)).astype(self.precision),
             state.covariance[k],
             (self.poses[k] - np.outer(grid.origin, [0, 0, 1])) / grid.spacing,
             float(state.levels[k, 0]),

@@ -160,18 +160,12 @@ def _second_order(system: System, pulls: np.ndarray) -> sparse.csr_array:
         system.problem.parameters,
         system.state.vector,
     )
-    entries = np.column_stack(
-        [parameters.rows, parameters.parts["widths"].start + parameters.groups]
-    )
-    signs, blocks = np.array([1, 1, parameters.density.sign, 1]), []
+    entries, here, blocks = parameters.entries, system.sample.column_pulls(pulls), []
     for own in entries.T:
         nudge = np.zeros(parameters.size)
         nudge[own] = _NUDGE * parameters.units()[own]
-        ahead, here = (
-            pulls.ravel() @ sample.by_columns
-            for sample in (drawing.linearised(vector + nudge), system.sample)
-        )
-        blocks.append((ahead - here).reshape(-1, 4) * signs / nudge[own, None])
+        ahead = drawing.linearised(vector + nudge).column_pulls(pulls)
+        blocks.append((ahead - here) * parameters.signs / nudge[own, None])
     values = np.stack(blocks, 1)
     rows, columns = np.broadcast_arrays(entries[:, :, None], entries[:, None])
     halves = (values + values.mT).ravel() / 2

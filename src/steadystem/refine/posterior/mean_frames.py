@@ -19,7 +19,7 @@ from steadystem.refine.objective.flyback import FLYBACK, bend_basis
 from steadystem.refine.objective.kernels import deposit
 from steadystem.refine.objective.prior import Prior, coarsened
 from steadystem.refine.solve.system import System
-from steadystem.sample.drawing import CORE_REACH, Drawing
+from steadystem.sample.drawing import CORE_REACH, Drawing, even_rows
 from steadystem.sample.grid import Grid
 from steadystem.sample.information import Information, Rows, widened
 
@@ -118,7 +118,7 @@ def _mean_frame(
 def joint_rows(drawing: Drawing, vector: np.ndarray, frames: list[MeanFrame]) -> Rows:
     """The frames' weighted Jacobians and priors, by the shared unknowns and then by their nodes."""
     sample, parameters = drawing.linearised(vector, CORE_REACH), drawing.parameters
-    jacobian, slopes = sample.matrix(), drawing.slopes(sample, vector)
+    jacobian, slopes = sample.matrix(), sample.slopes(vector)
     sizes = [0 if frame.prior_roots is None else 2 * frame.knots.count for frame in frames]
     parts, begin, width = [], parameters.size, parameters.size + sum(sizes)
     for frame, size in zip(frames, sizes, strict=True):
@@ -148,6 +148,4 @@ def _by_displacement(
 ) -> sparse.csr_array:
     """Rows by (dy, dx) pairs from column ``first`` on, which move each sample by these shares."""
     entries = (shares[:, :, None] * slopes[:, None]).reshape(len(slopes), -1)
-    columns = (first[:, None] + np.arange(entries.shape[1])).astype(np.int32)
-    starts = np.arange(0, entries.size + 1, entries.shape[1], dtype=np.int32)
-    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(slopes), width))
+    return even_rows(entries, first[:, None] + np.arange(entries.shape[1]), width)

@@ -73,7 +73,7 @@ class System:
             gradient += to_nodes(scene, data.slopes, data.pulls)
             add_normal(scene, data.slopes, data.weights, matrix)
             banded.factor(matrix, prior.later)
-        matrix = matrix.astype(precision := problem.variant.precision)  # harmless once factored
+        matrix = matrix.astype(precision := problem.precision)  # harmless once factored
         step = self.solve_motion(matrix, gradient)
         add_from_nodes(scene, data.slopes, data.weights, step, data.pulls)
         reduced, by_bend = self._transposed(k, scene, data.slopes, data.pulls)

@@ -74,7 +74,7 @@ def _accepted(
     system: System, within: StepWithin, radius: float, largest: float
 ) -> tuple[Step, float | None, float]:
     """The first step that lowers the energy, its fall (None if there is none), and a new radius."""
-    rounding = _ROUNDING[system.problem.variant.precision] * (1 + abs(system.value))
+    rounding = _ROUNDING[system.problem.precision] * (1 + abs(system.value))
     while True:
         step = within(radius)
         trial = system.problem.moved(system.state, step.vector, step.nodes)
