@@ -23,7 +23,7 @@ from steadystem.numerics.dissection import dissected
 from steadystem.numerics.parallel import Workers
 
 _NEGLIGIBLE = 1e-18  # entries of the factor whose products would underflow, which is slow
-_kernel = njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+_kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 
 
 @dataclass(eq=False)
@@ -43,11 +43,11 @@ class Cholesky:
         self._rows, self._order = rows, np.concatenate(groups)
         self._ranks = np.argsort(self._order).astype(np.uint32)
         self._fronts = fronts = self._planned([len(group) for group in groups])
-        sizes = np.array([(f.own, len(f.unknowns), f.own * len(f.unknowns)) for f in fronts])
-        # Where each front's own unknowns, its list of unknowns and its part of the factor begin.
-        self._starts = np.vstack([[0, 0, 0], sizes.cumsum(0)])
+        sizes = np.array([(len(f.unknowns), f.own * len(f.unknowns)) for f in fronts])
+        # Where each front's unknowns and its part of the factor begin.
+        self._starts = np.vstack([[0, 0], sizes.cumsum(0)])
         self._unknowns = np.concatenate([front.unknowns for front in fronts])
-        self._factor = np.empty(self._starts[-1, 2], np.float32)
+        self._factor = np.empty(self._starts[-1, 1], np.float32)
 
     def _planned(self, sizes: list[int]) -> list[_Front]:
         rows, group_of = self._rows, np.arange(len(sizes), dtype=np.int32).repeat(sizes)
@@ -97,9 +97,7 @@ class Cholesky:
             tied = self._fronts[child].unknowns[self._fronts[child].own :]
             _add_corner(matrix, local[self._order[tied]], left.pop(child))
         _partly_factor(matrix, front.own)
-        part = self._factor[self._starts[number, 2] : self._starts[number + 1, 2]]
-        part[:] = matrix[: front.own].ravel()
-        part *= np.abs(part) > _NEGLIGIBLE
+        _keep(matrix.ravel(), self._factor[slice(*self._starts[number : number + 2, 1])])
         return matrix
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -110,7 +108,10 @@ class Cholesky:
 
 
 def _partly_factor(matrix: np.ndarray, own: int) -> None:
-    """Eliminate the first unknowns of an upper triangle in place: a lower one, to LAPACK."""
+    """Eliminate the first unknowns of an upper triangle in place: a lower one, to LAPACK.
+
+    For the factor's columns (A; B) that leaves (A⁻¹; -B A⁻¹), so that solving is only multiplying.
+    """
     size, first = len(matrix), matrix.ctypes.data
     n, p, rest, failed = (ctypes.pointer(ctypes.c_int(i)) for i in (size, own, size - own, 0))
     plus, minus = (ctypes.pointer(ctypes.c_double(x)) for x in (1, -1))
@@ -118,8 +119,10 @@ def _partly_factor(matrix: np.ndarray, own: int) -> None:
     _routine("lapack", "dpotrf", 5)(b"L", p, first, n, failed)
     if failed[0] or not np.isfinite(matrix[own - 1, own - 1]):
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
-    _routine("blas", "dtrsm", 11)(b"R", b"L", b"T", b"N", rest, p, plus, first, n, beside, n)
+    _routine("lapack", "dtrtri", 6)(b"L", b"N", p, first, n, failed)
+    _routine("blas", "dtrmm", 11)(b"R", b"L", b"T", b"N", rest, p, plus, first, n, beside, n)
     _routine("blas", "dsyrk", 10)(b"L", b"N", rest, p, minus, beside, n, plus, corner, n)
+    _routine("blas", "dtrmm", 11)(b"R", b"L", b"N", b"N", rest, p, minus, first, n, beside, n)
 
 
 @cache
@@ -195,34 +198,27 @@ def _add_corner(matrix: np.ndarray, places: np.ndarray, other: np.ndarray) -> No
 
 
 @_kernel
+def _keep(entries: np.ndarray, kept: np.ndarray) -> None:
+    for i in range(len(kept)):
+        kept[i] = entries[i] if abs(entries[i]) > _NEGLIGIBLE else 0.0
+
+
+@_kernel
 def _substitute(
     starts: np.ndarray, unknowns: np.ndarray, factor: np.ndarray, values: np.ndarray
 ) -> None:
     """Solve with the factor and then with its transpose, for each column of ``values``."""
     fronts, count = len(starts) - 1, values.shape[1]
     for step in range(2 * fronts):
-        forward = step < fronts
-        front = step if forward else 2 * fronts - 1 - step
-        own = starts[front + 1, 0] - starts[front, 0]
-        tied = unknowns[starts[front, 1] : starts[front + 1, 1]]
-        near = np.empty((count, len(tied)), np.float32)
-        for j in range(len(tied)):
+        front = min(step, 2 * fronts - 1 - step)
+        tied = unknowns[starts[front, 0] : starts[front + 1, 0]]
+        part = factor[starts[front, 1] : starts[front + 1, 1]].reshape(-1, len(tied))
+        forward, own = step < fronts, len(part)
+        given = np.empty((own if forward else len(tied), count), np.float32)
+        for j in range(len(given)):
             for k in range(count):
-                near[k, j] = values[tied[j], k]
-        for i in range(own):
-            pivot = i if forward else own - 1 - i
-            begin = starts[front, 2] + pivot * len(tied)
-            row, scale = factor[begin + pivot + 1 : begin + len(tied)], factor[begin + pivot]
+                given[j, k] = values[tied[j], k]
+        found = part.T @ given if forward else part @ given
+        for j in range(len(found)):
             for k in range(count):
-                value, later = near[k, pivot], near[k, pivot + 1 :]
-                if forward:
-                    near[k, pivot] = value = value / scale
-                    for j in range(len(row)):
-                        later[j] -= value * row[j]
-                else:
-                    for j in range(len(row)):
-                        value -= later[j] * row[j]
-                    near[k, pivot] = value / scale
-        for j in range(len(tied) if forward else own):
-            for k in range(count):
-                values[tied[j], k] = near[k, j]
+                values[tied[j], k] = found[j, k] + (j >= own) * values[tied[j], k]

@@ -140,7 +140,7 @@ class Linearised:
             blocks.append(sum(sparse.diags_array(s.ravel()) @ basis[lines] for s, basis in pairs))
         rest = parameters.size - parameters.shape.start
         blocks.append(even_rows(self.by_shape.T, range(len(self.by_shape)), rest))
-        return sparse.hstack([sparse.csr_array(b) for b in blocks], "csr", drawing.precision)
+        return sparse.hstack([compact(block, drawing.precision) for block in blocks], "csr")
 
     def _column_blocks(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The parts of J for the atoms and for the widths."""
@@ -158,6 +158,13 @@ class Linearised:
         shared = sparse.csr_array(widths, (count, parameters.groups.max() + 1))
         shared.sum_duplicates()
         return sparse.csr_array(atoms, (count, 3 * parameters.count)), shared
+
+
+def compact(matrix: Any, precision: type = np.float32) -> sparse.csr_array:
+    """A matrix in this precision, with short indices. SciPy's ``astype`` would sort each row."""
+    matrix = sparse.csr_array(matrix)
+    indices = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
+    return sparse.csr_array((matrix.data.astype(precision, copy=False), *indices), matrix.shape)
 
 
 def even_rows(entries: np.ndarray, columns: Any, width: int) -> sparse.csr_array:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from steadystem.numerics.filters import binned, middle_value
 from steadystem.numerics.parallel import Workers
@@ -89,9 +88,9 @@ def fitted(parameters: Parameters, picture: Picture, workers: Workers) -> Pictur
     drawing, penalty = Drawing(parameters, picture.grid), parameters.penalty(parameters.spreads)
     vector, weights = parameters.start, picture.weights
     sample = drawing.linearised(vector)
-    roots = sparse.diags_array(np.sqrt(weights.ravel()))
-    rows = roots @ drawing.linearised(vector, CORE_REACH).matrix()
-    places = np.indices((*weights.shape, 1)).reshape(3, -1).T
+    rows, places = drawing.linearised(vector, CORE_REACH).matrix(), np.argwhere(weights[..., None])
+    rows = rows[weights.ravel() != 0]
+    rows.data *= np.sqrt(weights[weights != 0]).repeat(np.diff(rows.indptr))
     information = Information(parameters, Rows(rows, places), penalty, workers)
 
     def energy(vector: np.ndarray, image: np.ndarray) -> float:

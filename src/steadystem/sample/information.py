@@ -18,6 +18,7 @@ from steadystem.numerics.dissection import NOWHERE
 from steadystem.numerics.lanes import LANES, load, store
 from steadystem.numerics.multifrontal import Cholesky
 from steadystem.numerics.parallel import Workers
+from steadystem.sample.drawing import compact
 from steadystem.sample.parameters import Parameters, Penalty
 
 _SIGNS = np.float32(2) * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1
@@ -41,10 +42,7 @@ class Rows(NamedTuple):
     @classmethod
     def stacked(cls, parts: list["Rows"]) -> "Rows":
         """One below the other, in single precision."""
-        matrix = sparse.vstack([part.matrix for part in parts], "csr", np.float32)
-        matrix.indptr, matrix.indices = (
-            part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)
-        )
+        matrix = sparse.vstack([compact(part.matrix) for part in parts], "csr")
         return cls(matrix, np.concatenate([part.places for part in parts], dtype=np.int32))
 
 
