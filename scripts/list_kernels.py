@@ -1,10 +1,14 @@
 """Write the list of kernels that are compiled side by side. Run it after changing their types."""
 
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
 from steadystem.pipeline import kernel_list
 from steadystem.pipeline.compiling import fit_a_tiny_series
+
+COMPILE = "from steadystem.pipeline import compiling; compiling.fit_a_tiny_series()"
 
 
 def compiled_bytes(kernel) -> int:
@@ -15,6 +19,8 @@ def compiled_bytes(kernel) -> int:
 
 
 if __name__ == "__main__":
+    # Compiling here would also list the kernels that only other kernels call.
+    subprocess.run([sys.executable, "-c", COMPILE], check=True)
     fit_a_tiny_series()
     kernels = {line: kernel for line, (kernel, _) in kernel_list.loaded().items()}
     sizes = Counter()

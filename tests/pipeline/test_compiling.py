@@ -59,6 +59,7 @@ def test_the_warm_up_leaves_nothing_for_a_default_fit_to_compile():
 
 
 def test_the_list_has_the_kernels_of_a_default_fit():
+    run("from steadystem import pipeline; pipeline.warm_up()")  # compiling loads inner kernels too
     run(THE_LIST)
 
 
