@@ -99,7 +99,9 @@ class StatusBar(QWidget):
         self._refresh()
 
     def _advance(self, states: list) -> None:
-        self.progress.setRange(0, 100 if states[-1].fraction else 0)
+        # A bar that sweeps keeps the window repainting, which takes a core from the compiler.
+        sweeps = not (states[-1].fraction or self._workspace.compiler.running)
+        self.progress.setRange(0, 0 if sweeps else 100)
         self.progress.setValue(round(100 * states[-1].fraction))
         self._stage = states[-1].stage
         for state in states:
