@@ -71,24 +71,14 @@ def _add(
 
 def highest(image: np.ndarray, radius: int) -> np.ndarray:
     """The greatest value within ``radius`` rows and columns of each pixel, in single precision."""
-    return _highest(np.ascontiguousarray(image, np.float32), radius)
-
-
-@_kernel
-def _highest(image: np.ndarray, radius: int) -> np.ndarray:
-    height, width = image.shape
-    out, line = image.copy(), np.empty(width + 2 * radius, np.float32)
-    for row in range(height):
-        line[:] = -np.inf
-        for source in range(max(row - radius, 0), min(row + radius + 1, height)):
-            for x in range(width):
-                old, new = line[_u(radius + x)], image[_u(source), _u(x)]
-                line[_u(radius + x)] = new if new > old else old
-        for j in range(2 * radius + 1):
-            for x in range(width):
-                old, new = out[_u(row), _u(x)], line[_u(j + x)]
-                out[_u(row), _u(x)] = new if new > old else old
-    return out
+    padded = np.pad(image.astype(np.float32, copy=False), radius, constant_values=-np.inf)
+    flat, size = padded.ravel(), 2 * radius + 1
+    for stride in (padded.shape[1], 1):
+        span = 1
+        while step := min(span, size - span):  # each pass doubles the span that a value stands for
+            flat, span = np.fmax(flat[: -step * stride], flat[step * stride :]), span + step
+    strides = (padded.shape[1] * flat.itemsize, flat.itemsize)
+    return np.ndarray(image.shape, flat.dtype, flat, strides=strides).copy()
 
 
 def percentiles(values: np.ndarray, levels: tuple[float, ...]) -> list[float]:
