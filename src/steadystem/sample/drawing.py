@@ -1,11 +1,12 @@
 """The sample's image on a grid, and its Jacobian. A fit knows the sample only through these."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from steadystem.numerics.lanes import LANES
 from steadystem.sample.columns import Slopes, add_changed, draw, pulled, reached
@@ -13,7 +14,7 @@ from steadystem.sample.grid import Grid, spline_basis
 from steadystem.sample.parameters import Parameters
 from steadystem.sample.shape import TERMS
 
-CORE_REACH = 4.0  # widths; enough for an approximate Hessian, and much sparser than the whole tails
+_CORE_REACH = 4.0  # widths; enough for an approximate Hessian, and much sparser than the tails
 
 
 class Drawing:
@@ -33,11 +34,7 @@ class Drawing:
         self.across = 1 - warp.axis if warp else 0  # the axis along which a shift is constant
 
     def image(self, vector: np.ndarray) -> np.ndarray:
-        return self._draw(vector, np.inf, False).image
-
-    def linearised(self, vector: np.ndarray, reach: float = np.inf) -> "Linearised":
-        """The image and its Jacobian, with the columns cut off at ``reach`` widths at most."""
-        return self._draw(vector, reach, True)
+        return self.linearised(vector, differentiate=False).image
 
     def background(self, nodes: np.ndarray) -> np.ndarray:
         """The image of these values at the background's nodes."""
@@ -56,7 +53,10 @@ class Drawing:
         )
         return tiled, tiled.reshape(*count, -1)[..., :size].reshape(*count, *self.grid.shape)
 
-    def _draw(self, vector: np.ndarray, reach: float, differentiate: bool) -> "Linearised":
+    def linearised(
+        self, vector: np.ndarray, reach: float = np.inf, differentiate: bool = True
+    ) -> "Linearised":
+        """The image and its Jacobian, with the columns cut off at ``reach`` widths at most."""
         parameters, grid = self.parameters, self.grid
         points, (y, x) = self.blank(2, precision=float)
         dy, dx = self.shifts(vector) or (0, 0)
@@ -76,7 +76,7 @@ class Drawing:
         draw(columns, points, slopes, tiled)
         image = sums[0] + self.background(parameters.background(vector))
         by_shape = sums[3:][: parameters.shape.stop - parameters.shape.start]
-        return Linearised(self, image, slopes, sums[1:3], by_shape.reshape(-1, image.size))
+        return Linearised(self, vector, image, slopes, sums[1:3], by_shape.reshape(-1, image.size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +84,23 @@ class Linearised:
     """An image, and its Jacobian J."""
 
     drawing: Drawing
+    vector: np.ndarray
     image: np.ndarray
     by_columns: Slopes
     by_shift: np.ndarray  # (2, rows, columns) the gradient of the columns' image
     by_shape: np.ndarray  # (`Parameters.shape`, nodes)
+
+    def thinned(self) -> "Linearised":
+        """Nearly the same, with a sparser `matrix`: each column's own slopes are cut short.
+
+        Those by the shape lie mostly beyond the cut, and are kept whole, which halves a solver's
+        iterations. Among crowded columns it does not: there the tails only mimic other unknowns.
+        """
+        core = self.drawing.linearised(self.vector, _CORE_REACH)
+        density = self.drawing.parameters.density
+        fourth = KDTree(density.positions).query(density.positions[::8], [5])[0]
+        crowded = np.median(fourth) < _CORE_REACH * density.width
+        return core if crowded else replace(core, by_shape=self.by_shape)
 
     def times(self, change: np.ndarray) -> np.ndarray:
         """J change: how the image changes."""
@@ -121,10 +134,10 @@ class Linearised:
         pulled(self.by_columns, tiled, pulls)
         return pulls @ np.ones(LANES, pulls.dtype)
 
-    def slopes(self, vector: np.ndarray) -> np.ndarray:
-        """(nodes, 2) the image's gradient, given the vector that it was drawn for."""
+    def slopes(self) -> np.ndarray:
+        """(nodes, 2) the image's gradient."""
         parameters, slopes = self.drawing.parameters, self.by_shift.astype(float)
-        nodes, spacing = parameters.background(vector), parameters.density.spacing
+        nodes, spacing = parameters.background(self.vector), parameters.density.spacing
         for axis in np.flatnonzero(np.array(nodes.shape) > 1):
             slopes[axis] += self.drawing.background(np.gradient(nodes, spacing, axis=axis))
         return slopes.reshape(2, -1).T

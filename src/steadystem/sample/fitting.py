@@ -9,7 +9,7 @@ from steadystem.numerics.filters import binned, middle_value
 from steadystem.numerics.parallel import Workers
 from steadystem.sample import background
 from steadystem.sample.density import Density
-from steadystem.sample.drawing import CORE_REACH, Drawing
+from steadystem.sample.drawing import Drawing
 from steadystem.sample.grid import Grid
 from steadystem.sample.information import Information, Rows
 from steadystem.sample.parameters import Parameters
@@ -88,7 +88,7 @@ def fitted(parameters: Parameters, picture: Picture, workers: Workers) -> Pictur
     drawing, penalty = Drawing(parameters, picture.grid), parameters.penalty(parameters.spreads)
     vector, weights = parameters.start, picture.weights
     sample = drawing.linearised(vector)
-    rows, places = drawing.linearised(vector, CORE_REACH).matrix(), np.argwhere(weights[..., None])
+    rows, places = sample.thinned().matrix(), np.argwhere(weights[..., None])
     rows = rows[weights.ravel() != 0]
     rows.data *= np.sqrt(weights[weights != 0]).repeat(np.diff(rows.indptr))
     information = Information(parameters, Rows(rows, places), penalty, workers)

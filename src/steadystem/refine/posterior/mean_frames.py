@@ -19,7 +19,7 @@ from steadystem.refine.objective.flyback import FLYBACK, bend_basis
 from steadystem.refine.objective.kernels import deposit
 from steadystem.refine.objective.prior import Prior, coarsened
 from steadystem.refine.solve.system import System
-from steadystem.sample.drawing import CORE_REACH, Drawing, even_rows
+from steadystem.sample.drawing import Drawing, even_rows
 from steadystem.sample.grid import Grid
 from steadystem.sample.information import Information, Rows, widened
 
@@ -117,8 +117,8 @@ def _mean_frame(
 
 def joint_rows(drawing: Drawing, vector: np.ndarray, frames: list[MeanFrame]) -> Rows:
     """The frames' weighted Jacobians and priors, by the shared unknowns and then by their nodes."""
-    sample, parameters = drawing.linearised(vector, CORE_REACH), drawing.parameters
-    jacobian, slopes = sample.matrix(), sample.slopes(vector)
+    sample, parameters = drawing.linearised(vector).thinned(), drawing.parameters
+    jacobian, slopes = sample.matrix(), sample.slopes()
     sizes = [0 if frame.prior_roots is None else 2 * frame.knots.count for frame in frames]
     parts, begin, width = [], parameters.size, parameters.size + sum(sizes)
     for frame, size in zip(frames, sizes, strict=True):
