@@ -1,6 +1,7 @@
 """The noise-free image: columns on a background (the paper's u)."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import map_coordinates
@@ -42,6 +43,11 @@ class Density:
     strides: np.ndarray | None = None
     stiffness: np.ndarray | None = None
     warp: np.ndarray | None = None
+
+    @cached_property
+    def elbow_room(self) -> float:
+        """The usual distance from a column to its fourth neighbour."""
+        return float(np.median(KDTree(self.positions).query(self.positions[::8], [5])[0]))
 
     @property
     def grid(self) -> Grid:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from steadystem.numerics.lanes import LANES
 from steadystem.sample.columns import Slopes, add_changed, draw, pulled, reached
@@ -35,6 +34,17 @@ class Drawing:
 
     def image(self, vector: np.ndarray) -> np.ndarray:
         return self.linearised(vector, differentiate=False).image
+
+    def thinned(self, vector: np.ndarray) -> "Linearised":
+        """`linearised` with a sparser `Linearised.matrix`: each column's own slopes are cut short.
+
+        Those by the shape lie mostly beyond the cut, and are kept whole, which halves a solver's
+        iterations. Among crowded columns it does not: there the tails only mimic other unknowns.
+        """
+        core, density = self.linearised(vector, _CORE_REACH), self.parameters.density
+        if self.parameters.freedom.gaussian or density.elbow_room < _CORE_REACH * density.width:
+            return core
+        return replace(core, by_shape=self.linearised(vector).by_shape)
 
     def background(self, nodes: np.ndarray) -> np.ndarray:
         """The image of these values at the background's nodes."""
@@ -89,18 +99,6 @@ class Linearised:
     by_columns: Slopes
     by_shift: np.ndarray  # (2, rows, columns) the gradient of the columns' image
     by_shape: np.ndarray  # (`Parameters.shape`, nodes)
-
-    def thinned(self) -> "Linearised":
-        """Nearly the same, with a sparser `matrix`: each column's own slopes are cut short.
-
-        Those by the shape lie mostly beyond the cut, and are kept whole, which halves a solver's
-        iterations. Among crowded columns it does not: there the tails only mimic other unknowns.
-        """
-        core = self.drawing.linearised(self.vector, _CORE_REACH)
-        density = self.drawing.parameters.density
-        fourth = KDTree(density.positions).query(density.positions[::8], [5])[0]
-        crowded = np.median(fourth) < _CORE_REACH * density.width
-        return core if crowded else replace(core, by_shape=self.by_shape)
 
     def times(self, change: np.ndarray) -> np.ndarray:
         """J change: how the image changes."""

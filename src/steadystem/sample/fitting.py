@@ -87,11 +87,8 @@ def fitted(parameters: Parameters, picture: Picture, workers: Workers) -> Pictur
     """The density after a few steps towards the picture, with the background's prior as it is."""
     drawing, penalty = Drawing(parameters, picture.grid), parameters.penalty(parameters.spreads)
     vector, weights = parameters.start, picture.weights
-    sample = drawing.linearised(vector)
-    rows, places = sample.thinned().matrix(), np.argwhere(weights[..., None])
-    rows = rows[weights.ravel() != 0]
-    rows.data *= np.sqrt(weights[weights != 0]).repeat(np.diff(rows.indptr))
-    information = Information(parameters, Rows(rows, places), penalty, workers)
+    parts, sample = _rows(parameters, picture, workers), drawing.linearised(vector)
+    information = Information(parameters, parts, penalty, workers)
 
     def energy(vector: np.ndarray, image: np.ndarray) -> float:
         return float(np.sum(weights * (picture.values - image) ** 2)) / 2 + penalty.value(vector)
@@ -114,6 +111,20 @@ def fitted(parameters: Parameters, picture: Picture, workers: Workers) -> Pictur
             break
     residual = (picture.values - sample.image) * (weights > 0)
     return PictureFit(parameters.to_density(vector), residual, information)
+
+
+def _rows(parameters: Parameters, picture: Picture, workers: Workers) -> list[Rows]:
+    """The weighted Jacobian at the start."""
+    bands = picture.grid.bands()
+
+    def job(number: int) -> Rows:
+        span, band = bands[number]
+        weights = picture.weights.ravel()[span]
+        seen = np.flatnonzero(weights)
+        rows = Drawing(parameters, band).thinned(parameters.start).matrix()[seen]
+        return Rows.at_nodes(rows, weights[seen], span.start + seen, picture.grid)
+
+    return workers.map(job, len(bands))
 
 
 def without(fit: PictureFit, dropped: np.ndarray, picture: Picture) -> PictureFit:

@@ -1,10 +1,13 @@
 """Square grids on the sample, and quadratic splines along their axes."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import interpn
+
+_BAND = 2**14  # nodes
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,19 @@ class Grid:
         """The grid with each cell cut into this many along both axes."""
         rows, columns = ((count - 1) * parts + 1 for count in self.shape)
         return Grid(self.origin, self.spacing / parts, (rows, columns))
+
+    def bands(self) -> list[tuple[slice, "Grid"]]:
+        """Runs of rows that are worth a thread each: their nodes' flat indices, and their grid."""
+        (rows, columns), (y, x) = self.shape, self.origin
+        count = min(-(-rows * columns // _BAND), rows)
+        ends = [rows * i // count for i in range(count + 1)]
+        return [
+            (
+                slice(top * columns, end * columns),
+                Grid((y + top * self.spacing, x), self.spacing, (end - top, columns)),
+            )
+            for top, end in pairwise(ends)
+        ]
 
     def at(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Values (rows, columns, ...) at our nodes, interpolated linearly at (N, 2) points."""

@@ -19,6 +19,7 @@ from steadystem.numerics.lanes import LANES, load, store
 from steadystem.numerics.multifrontal import Cholesky
 from steadystem.numerics.parallel import Workers
 from steadystem.sample.drawing import compact
+from steadystem.sample.grid import Grid
 from steadystem.sample.parameters import Parameters, Penalty
 
 _SIGNS = np.float32(2) * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1
@@ -36,6 +37,15 @@ class Rows(NamedTuple):
     places: np.ndarray
 
     @classmethod
+    def at_nodes(
+        cls, matrix: Any, weights: np.ndarray, nodes: np.ndarray, grid: Grid, times: Any = 0
+    ) -> "Rows":
+        """A Jacobian at a grid's nodes, weighted in place. The scan's time is the third axis."""
+        matrix.data *= np.sqrt(weights).repeat(np.diff(matrix.indptr))
+        places = np.broadcast_arrays(*np.divmod(nodes, grid.shape[1]), times)
+        return cls(compact(matrix), np.stack(places, 1, dtype=np.int32))
+
+    @classmethod
     def of_prior(cls, matrix: sparse.csr_array) -> "Rows":
         return cls(matrix, np.full((matrix.shape[0], 3), NOWHERE))
 
@@ -45,9 +55,15 @@ class Rows(NamedTuple):
         matrix = sparse.vstack([compact(part.matrix) for part in parts], "csr")
         return cls(matrix, np.concatenate([part.places for part in parts], dtype=np.int32))
 
+    def squares(self) -> np.ndarray:
+        """The diagonal of CᵀC."""
+        own = self.matrix
+        squared = sparse.csr_array((own.data**2, own.indices, own.indptr), own.shape)
+        return (np.ones(own.shape[0], own.dtype) @ squared).astype(float)
+
 
 class Information:
-    """The posterior for the data's ``rows`` of C and a ``penalty``.
+    """The posterior for the data's rows of C, in ``parts`` that it uses up, and a ``penalty``.
 
     Attributes
     ----------
@@ -56,12 +72,13 @@ class Information:
     """
 
     def __init__(
-        self, parameters: Parameters, rows: Rows, penalty: Penalty, workers: Workers
+        self, parameters: Parameters, parts: list[Rows], penalty: Penalty, workers: Workers
     ) -> None:
-        self.parameters, self.size, width = parameters, parameters.size, rows.matrix.shape[1]
-        rows = Rows.stacked([rows, Rows.of_prior(widened(penalty.roots, 0, width))])
-        self._roots, self._factor = rows.matrix, Cholesky(*rows)
-        diagonal = np.bincount(self._roots.indices, self._roots.data**2, width)
+        self.parameters, self.size, width = parameters, parameters.size, parts[0].matrix.shape[1]
+        rows = Rows.stacked([*parts, Rows.of_prior(widened(penalty.roots, 0, width))])
+        parts.clear()  # factoring is the peak of a large fit's memory
+        self._roots = rows.matrix
+        self._factor, diagonal = workers.both(lambda: Cholesky(*rows), rows.squares)
         self.damping = parameters.damping(diagonal[: self.size])
         self.diagonal, self._width = diagonal[: self.size] + self.damping, width
         added = np.pad(self.damping, (0, width - self.size))

@@ -14,7 +14,6 @@ from steadystem.refine.layout.knots import Knots
 from steadystem.refine.objective.prior import Prior, strength_table
 from steadystem.refine.posterior.mean_frames import MeanFrame, joint_rows
 from steadystem.refine.posterior.uncertainty import uncertainty
-from steadystem.sample.drawing import Drawing
 from steadystem.sample.grid import Grid
 from steadystem.sample.information import Information
 from steadystem.sample.parameters import Freedom, Parameters, pinned
@@ -46,6 +45,6 @@ def error_draws(
         weights = times / np.maximum(truth.at(points[seen]), 1e-3)
         index = knots.index[tuple(pixels[seen].T)]
         means.append(MeanFrame(times, seen, weights, rotation(angle), knots, index, roots))
-    rows = joint_rows(Drawing(parameters, grid), parameters.start, means)
+    rows = joint_rows(parameters, parameters.start, grid, means, Workers())
     information = Information(parameters, rows, parameters.penalty({}), Workers())
     return uncertainty(information, np.arange(len(atoms)), Workers(), count, seed).draws

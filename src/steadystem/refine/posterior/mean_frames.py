@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from steadystem.model.scan import line_path, rotation
+from steadystem.numerics.parallel import Workers
 from steadystem.refine.layout.knots import Knots
 from steadystem.refine.objective.flyback import FLYBACK, bend_basis
 from steadystem.refine.objective.kernels import deposit
@@ -22,6 +23,7 @@ from steadystem.refine.solve.system import System
 from steadystem.sample.drawing import Drawing, even_rows
 from steadystem.sample.grid import Grid
 from steadystem.sample.information import Information, Rows, widened
+from steadystem.sample.parameters import Parameters
 
 _MOST_GROUPS = 8  # of scan angles; beyond that, similar angles share a mean frame
 _KNOT_SPACING = 16  # samples of a mean frame
@@ -51,7 +53,7 @@ def information_at(system: System, strengths: np.ndarray) -> Information:
     )
 
 
-def _rows(system: System, strengths: np.ndarray) -> Rows:
+def _rows(system: System, strengths: np.ndarray) -> list[Rows]:
     problem = system.problem
     angles = problem.motion.angles[problem.samples.used][: problem.count] % 360
     for step in (1e-3, 10, 45):
@@ -60,9 +62,9 @@ def _rows(system: System, strengths: np.ndarray) -> Rows:
             break
     spacing = max(problem.parameters.width, problem.samples.tiles.binning)
     grid = Grid.covering(problem.drawing.grid.box, spacing)
-    members = (np.flatnonzero(groups == group) for group in np.unique(groups))
+    members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     frames = [_mean_frame(system, some, grid, strengths) for some in members]
-    return joint_rows(Drawing(problem.parameters, grid), system.state.vector, frames)
+    return joint_rows(problem.parameters, system.state.vector, grid, frames, problem.workers)
 
 
 def _coverage(system: System, members: np.ndarray, grid: Grid) -> np.ndarray:
@@ -115,37 +117,52 @@ def _mean_frame(
     return MeanFrame(len(members), nodes, weights, turn, knots, index, roots, bend, lines)
 
 
-def joint_rows(drawing: Drawing, vector: np.ndarray, frames: list[MeanFrame]) -> Rows:
+def joint_rows(
+    parameters: Parameters,
+    vector: np.ndarray,
+    grid: Grid,
+    frames: list[MeanFrame],
+    workers: Workers,
+) -> list[Rows]:
     """The frames' weighted Jacobians and priors, by the shared unknowns and then by their nodes."""
-    sample, parameters = drawing.linearised(vector).thinned(), drawing.parameters
-    jacobian, slopes = sample.matrix(), sample.slopes()
     sizes = [0 if frame.prior_roots is None else 2 * frame.knots.count for frame in frames]
-    parts, begin, width = [], parameters.size, parameters.size + sum(sizes)
-    for frame, size in zip(frames, sizes, strict=True):
-        rows, turned = widened(jacobian[frame.nodes], 0, width), slopes[frame.nodes] @ frame.turn
-        # The time of the scan is a third axis, along which the motion alone may be cut.
-        places = np.column_stack([*np.divmod(frame.nodes, drawing.grid.shape[1]), 0 * frame.nodes])
-        if size:
-            knot, share = np.divmod(frame.knot_index, 1)
-            first = begin + 2 * frame.knots.knot_nodes[knot.astype(int)]
-            rows += _by_displacement(turned, np.column_stack([1 - share, share]), first, width)
-            places[:, 2] = first
+    *begins, width = np.cumsum([parameters.size, *sizes]).tolist()
+    bands = grid.bands()
+
+    def job(number: int) -> list[Rows]:
+        span, band = bands[number]
+        sample, found = Drawing(parameters, band).thinned(vector), []
+        jacobian, slopes = widened(sample.matrix(), 0, width), sample.slopes()
+        for frame, begin in zip(frames, begins, strict=True):
+            own, first = slice(*np.searchsorted(frame.nodes, (span.start, span.stop))), 0
+            nodes = frame.nodes[own]
+            rows, turned = jacobian[nodes - span.start], slopes[nodes - span.start] @ frame.turn
+            if frame.bend is not None:
+                flyback = parameters.parts[FLYBACK].start
+                rows += _by_displacement(turned, frame.bend[own], flyback, width)
+            if frame.prior_roots is not None:
+                knot, share = np.divmod(frame.knot_index[own], 1)
+                first = begin + 2 * frame.knots.knot_nodes[knot.astype(int)]
+                rows += _by_displacement(turned, np.column_stack([1 - share, share]), first, width)
+            found.append(Rows.at_nodes(rows, frame.weights[own], nodes, grid, first))
+        return found
+
+    parts = []
+    for frame, begin, *data in zip(frames, begins, *workers.map(job, len(bands)), strict=True):
+        if frame.prior_roots is not None:
             roots = math.sqrt(frame.count) * frame.prior_roots
             parts.append(Rows.of_prior(widened(roots, begin, width)))
-        if frame.bend is not None:
-            first = np.full(len(turned), parameters.parts[FLYBACK].start)
-            rows += _by_displacement(turned, frame.bend, first, width)
-        rows.data *= np.sqrt(frame.weights).repeat(np.diff(rows.indptr))
         if frame.lines is not None:
-            rows, places = frame.lines @ rows, places[frame.lines.argmax(axis=1)]
-        parts.append(Rows(rows, places))
-        begin += size
-    return Rows.stacked(parts)
+            rows, places = Rows.stacked(data)
+            data = [Rows(frame.lines @ rows, places[frame.lines.argmax(axis=1)])]
+        parts += data
+    return parts
 
 
 def _by_displacement(
-    slopes: np.ndarray, shares: np.ndarray, first: np.ndarray, width: int
+    slopes: np.ndarray, shares: np.ndarray, first: Any, width: int
 ) -> sparse.csr_array:
     """Rows by (dy, dx) pairs from column ``first`` on, which move each sample by these shares."""
-    entries = (shares[:, :, None] * slopes[:, None]).reshape(len(slopes), -1)
-    return even_rows(entries, first[:, None] + np.arange(entries.shape[1]), width)
+    count = 2 * shares.shape[1]
+    entries = (shares[:, :, None] * slopes[:, None]).reshape(-1, count).astype(np.float32)
+    return even_rows(entries, np.add.outer(first, np.arange(count)), width)
