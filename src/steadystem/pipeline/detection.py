@@ -70,16 +70,17 @@ def detect(
     )
     if len(estimate.helper):
         estimate = outlined(estimate, mean, quick, workers)
-        fit = Fit(frames, quick, estimate, workers)
+        fit, width = Fit(frames, quick, estimate, workers), peaks.width
+        del mean, peaks  # following the lines is the peak of a large fit's memory
         for step, _ in enumerate(fit.run(LINES)):
             yield Progress(LINES.name, 0.8 - 0.3 * 0.6**step)
         estimate = fit.estimate().centred()
         del fit
-        if strayed := scan.strayed(estimate.motion, alignment.motion, peaks.width):
+        if strayed := scan.strayed(estimate.motion, alignment.motion, width):
             estimate = replace(estimate, findings=(*estimate.findings, strayed))
         yield Progress("Finding atoms on the corrected image", 0.85)
         mean = Average.of(frames, estimate.motion, workers)
-        width = settings.atom_width or peaks.width
+        width = settings.atom_width or width
         peaks = _search(frames, mean, replace(settings, atom_width=width), workers)
         estimate, peaks = _confirmed(estimate, mean, peaks, quick, workers)
     if settings.threshold is not None:

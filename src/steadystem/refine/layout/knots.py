@@ -62,3 +62,6 @@ class Knots:
         self.along_line[self.knot_nodes] = spacing * knots
         self.index = np.zeros(shape)
         self.index.flat[self.pixels] = first_knot[self.segment] + (self.place + mid_dwell) / spacing
+        self.pixels, self.segment, self.place = (
+            array.astype(np.int32) for array in (self.pixels, self.segment, self.place)
+        )

@@ -34,28 +34,21 @@ class Learning:
         self._strengths, self._groups, self._steps = strengths, groups, 0
         self._narrowing = narrowing
         self._information: Information | None = None
-        self._built_at: State | None = None
+        self._built_for: tuple[dict[str, float], np.ndarray] = {}, np.zeros(0)
 
     def information(self, system: System) -> Information:
         """The posterior, built anew only when the state has changed too much for the last one."""
         if self._information is None or self._is_stale(system):
             self._information = None  # never hold two
             self._information = information_at(system, system.state.strengths)
-            self._built_at = system.state
+            self._built_for = system.state.spreads, _telling(system)
             if system.problem.variant.moving and system.problem.variant.integrated:
                 self._strengths.measure_mimicry(system, self._information)
         return self._information
 
     def _is_stale(self, system: System) -> bool:
-        parameters, now, then = system.problem.parameters, system.state, self._built_at
-        if then is None or now.spreads != then.spreads:
-            return True
-
-        def telling(state: State) -> np.ndarray:
-            heights = state.vector[parameters.rows[:, 2]] / parameters.height + 1
-            return np.concatenate([heights, state.strengths.ravel() + 0.02, [state.inflation]])
-
-        return bool(np.abs(np.log(telling(now) / telling(then))).max() > _STALE)
+        spreads, then = self._built_for
+        return spreads != system.state.spreads or np.abs(_telling(system) - then).max() > _STALE
 
     def learn(self, system: System, state: State) -> tuple[State, float]:
         """The state after a step with its priors and weights renewed, and by what share."""
@@ -77,6 +70,13 @@ class Learning:
             changes.append(_REVISED * (spreads != state.spreads))
             state = replace(state, spreads=spreads)
         return state, max(changes)
+
+
+def _telling(system: System) -> np.ndarray:
+    """The logarithms of what the posterior depends on most."""
+    parameters, state = system.problem.parameters, system.state
+    heights = state.vector[parameters.rows[:, 2]] / parameters.height + 1
+    return np.log(np.concatenate([heights, state.strengths.ravel() + 0.02, [state.inflation]]))
 
 
 def prepared(problem: Problem, state: State) -> State:

@@ -39,6 +39,7 @@ class StructuredSolver:
         def within(radius: float) -> Step:
             share = min(1.0, radius / max(size, 1e-300))
             gain = share * (fall - share * bend / 2)
-            return Step(share * change, share * nodes, share * size, gain, share == 1)
+            moved = nodes if share == 1 else share * nodes  # a copy is large
+            return Step(share * change, moved, share * size, gain, share == 1)
 
         return within
