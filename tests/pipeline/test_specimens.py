@@ -46,8 +46,9 @@ def test_a_changing_brightness_leaves_the_lattice_alone(scoring, change):
     assert np.abs(maps[1] - maps[0]).max() < 0.002
 
 
-def test_one_frame_of_lopsided_columns_gets_no_motion_with_the_lattice_s_period(scoring):
-    probe = {"width": 4.5, "coma": 1.5, "oval": 1.3, "dose": 2000}
+@pytest.mark.parametrize("seed", range(3))
+def test_one_frame_of_lopsided_columns_gets_no_motion_with_the_lattice_s_period(scoring, seed):
+    probe = {"width": 4.5, "coma": 1.5, "oval": 1.3, "dose": 200, "seed": seed}
     made = simulate_specimen("crystal", frames=1, shape=256, spacing=32, second_kind=0.4, **probe)
     assert scoring.periodic_motion(fit(made.series), made.series.frames[0])[0] < 0.3
 
