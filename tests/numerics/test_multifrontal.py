@@ -23,13 +23,13 @@ def membrane():
 
 
 def factored(rows, places, diagonal=0.5, threads=1):
-    factor = Cholesky(rows, places)
-    factor.factorise(np.full(rows.shape[1], diagonal), Workers(threads))
+    factor = Cholesky(rows, places, Workers(threads))
+    factor.factorise(np.full(rows.shape[1], diagonal))
     return factor
 
 
 @pytest.mark.parametrize("places", ["right", "half known", "random", "all alike", "unknown"])
-@pytest.mark.parametrize("shape", [(), (11,)])
+@pytest.mark.parametrize("shape", [(), (41,)])
 def test_any_places_give_the_solution(places, shape):
     rows, right = membrane()
     rng = np.random.default_rng(1)

@@ -1,6 +1,7 @@
 """Which frames of a series can be fitted at all."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from steadystem.model.finding import CHECK, NOTE, Finding
 from steadystem.model.likeness import Traits, are_unlike, sums_among, traits_of_scan
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
+from steadystem.numerics.parallel import Workers
 
 MIN_SIDE = 16
 MAX_SIDE = 8192
@@ -57,13 +59,10 @@ def usable_frames(series: Series, settings: Settings) -> tuple[np.ndarray, list[
     if not chosen:
         raise InputError(f"{series.name}: every frame is left out. Keep at least one.")
 
-    looks, before = {}, None
-    for k in chosen:
-        frame = series.frame(k)
-        looks[k], before = _look(frame, before), frame
+    looks = _looks(series, chosen, Workers(settings.threads))
     blank = [k for k in chosen if looks[k].blank]
     if len(blank) == len(chosen):
-        empty = np.isnan(frame).all()
+        empty = np.isnan(series.frame(chosen[-1])).all()
         cause = "every pixel is missing (NaN)" if empty else "the image is constant"
         raise InputError(f"{series.name}: {cause}, so there is nothing to fit. Check the detector.")
     # With the beam blanked, a detector still records its own noise.
@@ -157,6 +156,16 @@ def _check_geometry(series: Series, settings: Settings) -> None:
                 f"{series.name}: the region of interest {settings.roi} must cover at least "
                 f"{MIN_SIDE}×{MIN_SIDE} px of the {height}×{width} px frame."
             )
+
+
+def _looks(series: Series, chosen: list[int], workers: Workers) -> dict[int, _Look]:
+    """Frames are read on this thread, a few at a time, and looked at on all."""
+    looks: list[_Look] = []
+    frames: list[Any] = [None]
+    for begin in range(0, len(chosen), workers.threads):
+        frames[:] = [frames[-1], *map(series.frame, chosen[begin : begin + workers.threads])]
+        looks += workers.map(lambda i: _look(frames[i + 1], frames[i]), len(frames) - 1)
+    return dict(zip(chosen, looks, strict=True))
 
 
 def _look(frame: np.ndarray, before: np.ndarray | None) -> _Look:

@@ -23,6 +23,7 @@ from steadystem.numerics.dissection import dissected
 from steadystem.numerics.parallel import Workers
 
 _NEGLIGIBLE = 1e-18  # entries of the factor whose products would underflow, which is slow
+_TOGETHER = 32  # the most columns that one thread solves for
 _kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 
 
@@ -38,8 +39,8 @@ class _Front:
 class Cholesky:
     """For the ``rows`` of C, without repeated entries, and their ``places``: see `dissected`."""
 
-    def __init__(self, rows: sparse.csr_array, places: np.ndarray) -> None:
-        groups = dissected(rows, places)
+    def __init__(self, rows: sparse.csr_array, places: np.ndarray, workers: Workers) -> None:
+        groups, self._workers = dissected(rows, places), workers
         self._rows, self._order = rows, np.concatenate(groups)
         self._ranks = np.argsort(self._order).astype(np.uint32)
         self._fronts = fronts = self._planned([len(group) for group in groups])
@@ -65,7 +66,7 @@ class Cholesky:
                 fronts[front.parent].children.append(number)
         return fronts
 
-    def factorise(self, diagonal: np.ndarray, workers: Workers) -> None:
+    def factorise(self, diagonal: np.ndarray) -> None:
         """Factor CᵀC with this added to its diagonal, or raise `numpy.linalg.LinAlgError`."""
         fronts, diagonal = self._fronts, diagonal[self._order]
         left: dict[int, np.ndarray] = {}
@@ -81,7 +82,7 @@ class Cholesky:
                     return
                 number = parent
 
-        workers.map(climb, len(leaves))
+        self._workers.map(climb, len(leaves))
 
     def _eliminate(
         self, number: int, diagonal: np.ndarray, left: dict[int, np.ndarray]
@@ -102,9 +103,15 @@ class Cholesky:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The inverse of the factored matrix times a vector, or each column of several."""
-        values = np.ascontiguousarray(right.reshape(len(right), -1)[self._order], np.float32)
-        _substitute(self._starts, self._unknowns, self._factor, values)
-        return values[self._ranks].reshape(right.shape).astype(float)
+        columns = right.reshape(len(right), -1)
+        parts = np.array_split(columns, -(-columns.shape[1] // _TOGETHER), axis=1)
+
+        def job(number: int) -> np.ndarray:
+            values = np.ascontiguousarray(parts[number][self._order], np.float32)
+            _substitute(self._starts, self._unknowns, self._factor, values)
+            return values[self._ranks]
+
+        return np.hstack(self._workers.map(job, len(parts)), dtype=float).reshape(right.shape)
 
 
 def _partly_factor(matrix: np.ndarray, own: int) -> None:

@@ -57,7 +57,7 @@ class Setup:
         box, cell = np.array([corner, np.add(corner, shape) - 1], float), width / _CELLS_PER_WIDTH
         parameters = self._parameters(samples, box)
         precision = np.float64 if self.exact else np.float32
-        drawing = Drawing(parameters, Grid.covering(box, cell, BORDER * cell), precision)
+        drawing = Drawing(parameters, Grid.covering(box, cell, BORDER * cell), precision, workers)
         carry = self._paper or self.settings.scan == "snake" or samples.own_path is not None
         terms = prior.Prior(samples.knots, carry, ridge=self._paper)
         shifts, nodes, covariance = samples.unpack(start.motion)

@@ -27,15 +27,13 @@ _BLUR = 0.8  # cells of a scale: the smoothing before the curvature is taken
 # each. Edges show in the narrow one. Texture, which bends in all directions, shows in the wide one.
 _EDGE_WINDOW, _EDGE_LEVEL = 2.0, 4.0
 _TEXTURE_WINDOW, _TEXTURE_LEVEL = 6.0, 1.1
-_CERTAIN, _CERTAIN_TEXTURE = (
-    4.0,
-    1.0,
-)  # the excess, in noise variances, for which the nodes are moved closer
+_CERTAIN, _CERTAIN_TEXTURE = 4.0, 1.0  # the excess, in noise variances, that calls for closer nodes
 _UNBLURRED = 12.0  # variance of random curvature at a node, over that of its smoothed value
 _LEAK = 1e-3  # of an edge's curvature, allowed along it: no edge is quite straight on a grid
 _MARGIN = 6.0  # widths by which the nodes reach beyond the image, for frames that move on
 _FINE = 3.0  # widths between nodes, under which the background could stand in for a column
 _MOST_UNKNOWNS = 250_000  # at one scale; more would take too much memory, and it is left out
+_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # a matrix from its upper triangle
 
 
 def constant(density: Density) -> Density:
@@ -71,7 +69,7 @@ def learnt(
     coarse, found = Grid.covering(grid.box, 2**_SCALES * width, _MARGIN * width), []
     for _ in range(0 if smooth else _SCALES):
         excess, clear = _excess(density.background_at(grid.points()), residual, weights)
-        found.append((grid, _UNBLURRED * excess / grid.spacing**2, clear))
+        found.append((grid, excess, clear))
         residual, weights = binned(residual, weights, 2)
         y, x = (np.array(grid.origin) + grid.spacing / 2).tolist()
         grid = Grid((y, x), 2 * grid.spacing, (weights.shape[0], weights.shape[1]))
@@ -85,7 +83,8 @@ def learnt(
         strides[source.resampled(1.0 * clear, nodes) > 0] = 2 ** (scale - finest)
     own = tuple(unknown_nodes(strides).T)
     points = nodes.points()
-    covariance = least + sum(source.at(excess, points[own]) for source, excess, _ in found)
+    extra = sum(source.at(excess, points[own]) / source.spacing**2 for source, excess, _ in found)
+    covariance = least + _UNBLURRED * extra
     covariance = covariance * (nodes.spacing * strides[own][:, None, None]) ** 2
     return replace(
         density,
@@ -110,36 +109,33 @@ def _excess(
     inner = np.pad(blurred(seen, _BLUR)[1:-1, 1:-1] > 0.97, 1).astype(float)
     root = _noise_root()
     curvature = np.pad(second_differences(level), [(1, 1), (1, 1), (0, 0)]) @ np.linalg.inv(root).T
-    products = curvature[..., None] * curvature[..., None, :]
     noise = 1 / np.maximum(near, 1e-30)
+    pairs = zip(*np.triu_indices(3), strict=True)
+    products = [(curvature[..., i] * curvature[..., j] * inner) for i, j in pairs]
 
     def in_window(window: float) -> tuple[np.ndarray, np.ndarray]:
-        """The mean products in units of the noise's variance, and that variance."""
+        """(6, rows, columns) the mean products in units of the noise's variance, and that."""
         variance = local_mean(noise, inner, window)
         # Where little of the window is seen, the mean is less sure, and is drawn towards zero.
         scale = 1 / np.maximum(np.maximum(blurred(inner, window), 0.5) * variance, 1e-30)
-        means = np.empty_like(products)
-        for i, j in zip(*np.triu_indices(3), strict=True):
-            means[..., i, j] = means[..., j, i] = (
-                blurred(products[..., i, j] * inner, window) * scale
-            )
-        return means, variance
+        return np.array([blurred(product, window) * scale for product in products]), variance
 
-    excess, clear = np.zeros_like(products), np.zeros(weights.shape, bool)
+    excess, clear = np.zeros((*weights.shape, 3, 3)), np.zeros(weights.shape, bool)
     means, variance = in_window(_EDGE_WINDOW)
-    edges = np.einsum("...ii", means) > _EDGE_LEVEL
-    values, axes = np.linalg.eigh(means[edges])
+    edges = means[_SYMMETRIC.diagonal()].sum(0) > _EDGE_LEVEL
+    values, axes = np.linalg.eigh(means[:, edges].T[:, _SYMMETRIC])
     values = np.maximum(values - _EDGE_LEVEL, 0)
     clear[edges] = values[:, -1] > _CERTAIN
-    values = (values + _LEAK * values[:, -1:]) * variance[edges, None]
+    values, axes = (values + _LEAK * values[:, -1:]) * variance[edges, None], root @ axes
     excess[edges] = axes * values[:, None] @ axes.mT
 
     means, variance = in_window(_TEXTURE_WINDOW)
-    textured = np.einsum("...ii->...i", means).min(-1) > _TEXTURE_LEVEL
-    least = np.maximum(np.linalg.eigvalsh(means[textured])[:, 0] - _TEXTURE_LEVEL, 0)
-    excess[textured] += (least * variance[textured])[:, None, None] * np.eye(3)
+    textured = means[_SYMMETRIC.diagonal()].min(0) > _TEXTURE_LEVEL
+    least = np.linalg.eigvalsh(means[:, textured].T[:, _SYMMETRIC])[:, 0]
+    least = np.maximum(least - _TEXTURE_LEVEL, 0)
+    excess[textured] += (least * variance[textured])[:, None, None] * (root @ root.T)
     clear[textured] |= least > _CERTAIN_TEXTURE
-    return root @ excess @ root.T, clear
+    return excess, clear
 
 
 @cache

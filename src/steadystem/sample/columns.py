@@ -103,8 +103,10 @@ def reached(boxes: np.ndarray, width: int, tiles: np.ndarray) -> np.ndarray:
 
 
 @_kernel
-def draw(columns: Columns, points: np.ndarray, slopes: Slopes, sums: np.ndarray) -> None:
-    """Add the columns at ``points`` (2, tiles, 8) to ``sums[0]``.
+def draw(
+    columns: Columns, points: np.ndarray, slopes: Slopes, sums: np.ndarray, begin: int, end: int
+) -> None:
+    """Add the columns at ``points`` (2, tiles, 8) to ``sums[0]``, in the tiles ``begin:end``.
 
     If `Slopes.values` is not empty, that is filled in, and ``sums`` (5 + TERMS, tiles, 8) also gets
     the derivatives by a node's own y and x, the ellipticity, and the weights.
@@ -114,6 +116,8 @@ def draw(columns: Columns, points: np.ndarray, slopes: Slopes, sums: np.ndarray)
         y, x, height, scale = table[j, 0], table[j, 1], table[j, 2], 1 / table[j, 3]
         for at in range(starts[j], starts[j + 1]):
             tile = tiles[at]
+            if not begin <= tile < end:
+                continue
             dy = like(sums, load(points, (0, tile)) - y) * scale
             dx = like(sums, load(points, (1, tile)) - x) * scale
             zy, zx = _times(rounding, 0, dy, dx)

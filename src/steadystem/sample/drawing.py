@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from steadystem.numerics.lanes import LANES
+from steadystem.numerics.parallel import Workers
 from steadystem.sample.columns import Slopes, add_changed, draw, pulled, reached
 from steadystem.sample.grid import Grid, spline_basis
 from steadystem.sample.parameters import Parameters
@@ -25,7 +26,14 @@ class Drawing:
     warps : the same from the warp's unknowns to the lines' shifts in y and x, if there is a warp
     """
 
-    def __init__(self, parameters: Parameters, grid: Grid, precision: type = np.float32) -> None:
+    def __init__(
+        self,
+        parameters: Parameters,
+        grid: Grid,
+        precision: type = np.float32,
+        workers: Workers | None = None,
+    ) -> None:
+        self._workers = workers or Workers(1)
         self.parameters, self.grid, self.precision = parameters, grid, precision
         nodes, warp = parameters.density.grid, parameters.freedom.warp
         self.splines = [spline_basis(nodes.places(grid, i), nodes.shape[i]) for i in range(2)]
@@ -83,7 +91,10 @@ class Drawing:
         values = np.empty((starts[-1] * differentiate, 4, LANES), self.precision)
         slopes = Slopes(starts, tiles[: starts[-1]], values)
         tiled, sums = self.blank(5 + TERMS if differentiate else 1)
-        draw(columns, points, slopes, tiled)
+        ends = np.linspace(0, tiled.shape[1], self._workers.threads + 1).astype(int).tolist()
+        self._workers.map(
+            lambda i: draw(columns, points, slopes, tiled, ends[i], ends[i + 1]), len(ends) - 1
+        )
         image = sums[0] + self.background(parameters.background(vector))
         by_shape = sums[3:][: parameters.shape.stop - parameters.shape.start]
         return Linearised(self, vector, image, slopes, sums[1:3], by_shape.reshape(-1, image.size))

@@ -85,7 +85,8 @@ def widened(density: Density, variance: float) -> Density:
 
 def fitted(parameters: Parameters, picture: Picture, workers: Workers) -> PictureFit:
     """The density after a few steps towards the picture, with the background's prior as it is."""
-    drawing, penalty = Drawing(parameters, picture.grid), parameters.penalty(parameters.spreads)
+    drawing = Drawing(parameters, picture.grid, workers=workers)
+    penalty = parameters.penalty(parameters.spreads)
     vector, weights = parameters.start, picture.weights
     parts, sample = _rows(parameters, picture, workers), drawing.linearised(vector)
     information = Information(parameters, parts, penalty, workers)

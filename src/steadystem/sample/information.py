@@ -78,13 +78,13 @@ class Information:
         rows = Rows.stacked([*parts, Rows.of_prior(widened(penalty.roots, 0, width))])
         parts.clear()  # factoring is the peak of a large fit's memory
         self._roots = rows.matrix
-        self._factor, diagonal = workers.both(lambda: Cholesky(*rows), rows.squares)
+        self._factor, diagonal = workers.both(lambda: Cholesky(*rows, workers), rows.squares)
         self.damping = parameters.damping(diagonal[: self.size])
         self.diagonal, self._width = diagonal[: self.size] + self.damping, width
         added = np.pad(self.damping, (0, width - self.size))
         for boost in _BOOSTS:
             with suppress(np.linalg.LinAlgError):
-                self._factor.factorise(added + boost * diagonal, workers)
+                self._factor.factorise(added + boost * diagonal)
                 return
         raise ArithmeticError("The information matrix is not positive definite.")
 
