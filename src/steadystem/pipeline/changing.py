@@ -86,7 +86,7 @@ def _named(sites: list[Site], masks: np.ndarray) -> set[tuple[int, int | None]]:
 def _as_given(state: Progress, count: int, again: bool) -> Progress:
     """Progress that does not run backwards, with the positions of the atoms that were given."""
     positions = None if state.positions is None else state.positions[:count]
-    return replace(state, positions=positions, fraction=0.9 if again else state.fraction)
+    return replace(state, positions=positions, fraction=0.8 if again else state.fraction)
 
 
 def _with_newcomers(atoms: Atoms, sites: list[Site]) -> tuple[Atoms, list[Site]]:

@@ -60,7 +60,7 @@ def detect(
     alignment = align(frames, settings, width, workers)
     aligning = time.perf_counter() - began
 
-    yield Progress("Finding atoms", 0.3)
+    yield Progress("Finding atoms", 0.1)
     mean = Average.of(frames, alignment.motion, workers)
     peaks = _search(frames, mean, settings, workers)
     estimate = _first_estimate(frames, settings, alignment, peaks, mean.corner, notes, workers)
@@ -69,16 +69,18 @@ def detect(
         scan=settings.scan, line_drift=settings.line_drift, line_jitter=settings.line_jitter
     )
     if len(estimate.helper):
+        yield Progress("Finding atoms", 0.2)
         estimate = outlined(estimate, mean, quick, workers)
+        yield Progress(LINES.name, 0.38)
         fit, width = Fit(frames, quick, estimate, workers), peaks.width
         del mean, peaks  # following the lines is the peak of a large fit's memory
         for step, _ in enumerate(fit.run(LINES)):
-            yield Progress(LINES.name, 0.8 - 0.3 * 0.6**step)
+            yield Progress(LINES.name, 0.72 - 0.16 * 0.5**step)
         estimate = fit.estimate().centred()
         del fit
         if strayed := scan.strayed(estimate.motion, alignment.motion, width):
             estimate = replace(estimate, findings=(*estimate.findings, strayed))
-        yield Progress("Finding atoms on the corrected image", 0.85)
+        yield Progress("Finding atoms on the corrected image", 0.72)
         mean = Average.of(frames, estimate.motion, workers)
         width = settings.atom_width or width
         peaks = _search(frames, mean, replace(settings, atom_width=width), workers)

@@ -115,13 +115,13 @@ def fit_steps(
     def steps() -> Steps[Result]:
         if atoms is not None and not len(atoms):
             raise InputError("The list of atoms is empty.")
-        frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.4)
+        frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.5)
         if atoms is None:
             require_atoms(detection, series.name, settings)
             work = refine_changing(frames, settings, detection, detection.atoms, workers, True)
         else:
             work = _refine_given(frames, settings, _with_a_column(detection), atoms, workers)
-        return (yield from _completing(_part(work, 0.4, 1), detection, aligning))
+        return (yield from _completing(_part(work, 0.5, 1), detection, aligning))
 
     return _run(steps(), workers)
 
@@ -151,11 +151,11 @@ def refine_steps(
             frames = Frames(series, estimate.motion.used)
             work = _refine_given(frames, settings, start, atoms, workers, prune)
             return (yield from _completing(work, start, None))
-        frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.4)
+        frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.5)
         positions = carried(atoms.positions, estimate.motion, detection.estimate.motion)
         moved = replace(atoms, positions=positions)
         work = _refine_given(frames, settings, _with_a_column(detection), moved, workers, prune)
-        return (yield from _completing(_part(work, 0.4, 1), detection, aligning))
+        return (yield from _completing(_part(work, 0.5, 1), detection, aligning))
 
     return _run(steps(), workers)
 
