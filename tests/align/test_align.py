@@ -50,6 +50,15 @@ def test_a_shift_of_half_a_lattice_vector_without_landmarks_is_doubted():
     assert "lattice vector" in found.findings[0].text
 
 
+def test_no_part_of_a_tall_frame_slips_by_a_lattice_vector():
+    simulation = simulate(
+        "mixed", frames=8, shape=(1024, 256), seed=4, off_site=0.3, vacancies=0.03
+    )
+    found = aligned(simulation.series).motion
+    errors = np.array([found.field(k) - simulation.displacement[k] for k in range(8)]).mean(2)
+    assert np.abs(errors - errors[0]).max() < 8
+
+
 def test_a_strong_walk_is_followed():
     simulation = simulate("walk", frames=6, shape=160, seed=1, **CRYSTAL)
     found = aligned(simulation.series)

@@ -57,6 +57,19 @@ def _track(stack: Stack, members: np.ndarray) -> bool:
     return far
 
 
+def _track_afresh(stack: Stack, members: np.ndarray) -> None:
+    """Track again from the frames' mean shifts, across ever more frames that already agree.
+
+    Where the frames of a half have drifted a lattice vector apart, their mean matches either
+    place, and `_track` lets a part of a frame slip to the wrong one.
+    """
+    stack.lines[members], done = stack.lines[members].mean(1, keepdims=True), 1
+    while done < len(members):
+        tracking.follow(stack, members[done : 2 * done], members[:done], _GENTLE)
+        done *= 2
+    _track(stack, members)
+
+
 def _untangle(stack: Stack, members: np.ndarray, moves: np.ndarray) -> None:
     """Align strongly distorted frames, given each one's rough move from the one before.
 
@@ -181,8 +194,11 @@ def settle(stack: Stack, groups: list[np.ndarray], margins: np.ndarray, rigid: b
     """Look again at the aligned frames if any shift is in doubt. Returns how sure each is now."""
     if margins.min() >= _BEYOND_DOUBT or (rigid and len(groups) == 1):
         return margins
+    wandered = not margins.any()  # see `align_alike`
     margins, moved = second_look(stack)
-    if moved and len(groups) == 1:
+    if wandered and len(groups) == 1:
+        _track_afresh(stack, groups[0])
+    elif moved and len(groups) == 1:
         _track(stack, groups[0])
     elif moved and not rigid:
         _track_across(stack, groups)
