@@ -111,7 +111,7 @@ class Cholesky:
             _substitute(self._starts, self._unknowns, self._factor, values)
             return values[self._ranks]
 
-        return np.hstack(self._workers.map(job, len(parts)), dtype=float).reshape(right.shape)
+        return np.hstack(self._workers.map(job, len(parts))).reshape(right.shape)
 
 
 def _partly_factor(matrix: np.ndarray, own: int) -> None:

@@ -104,9 +104,9 @@ class Information:
 
     def solve(self, gradient: np.ndarray) -> np.ndarray:
         """The parameters' covariance times a vector, or each column of several."""
-        padded = np.zeros((self._width, *gradient.shape[1:]))
+        padded = np.zeros((self._width, *gradient.shape[1:]), np.float32)
         padded[: self.size] = gradient
-        return self._factor.solve(padded)[: self.size]
+        return self._factor.solve(padded)[: self.size].astype(float)
 
     def conjugate_gradients(
         self, multiply: Product, vector: np.ndarray, gradient: np.ndarray
@@ -148,7 +148,7 @@ class Information:
         _add_signed(sums, roots.indptr, roots.indices, roots.data, bits, _SIGNS)
         pulls, damped = sums.reshape(self._width, -1)[:, :count], self.damping.nonzero()
         pulls[damped] += random.normal(0, np.sqrt(self.damping[damped]), (count, len(damped[0]))).T
-        draws = self._factor.solve(pulls)[: self.size]
+        draws = self._factor.solve(pulls)[: self.size].astype(float)
         return draws, draws - pulls[: self.size] / self.diagonal[:, None]
 
 
