@@ -199,47 +199,34 @@ class Matcher:
         return Match(shifts[best], correlations[best], z[best], margin, score[best])
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
 def _less_repeats(image: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Each cell minus the mean of itself and the cells one of the vectors away, either way."""
-    height, width = image.shape
     sums, counts = np.zeros_like(image), np.zeros_like(image)
-    for dy, dx in np.concatenate((vectors, -vectors)):
-        top, left = math.floor(dy), math.floor(dx)
-        down, across = np.float32(dy - top), np.float32(dx - left)
-        begin, end = max(-left, 0), max(min(width - 1 - left, width), 0)
-        for row in range(max(-top, 0), min(height - 1 - top, height)):
-            upper, lower = image[row + top, begin + left :], image[row + top + 1, begin + left :]
-            total, count = sums[row, begin:end], counts[row, begin:end]
-            for x in range(len(total)):
-                first = upper[x] + down * (lower[x] - upper[x])
-                value = first + across * (
-                    upper[x + 1] + down * (lower[x + 1] - upper[x + 1]) - first
-                )
-                total[x] += value if value == value else np.float32(0)
-                count[x] += np.float32(value == value)
+    for dy, dx in (*vectors.tolist(), *(-vectors).tolist()):
+        _add_shifted(image, float(dy), float(dx), sums, counts)
     return (counts * image - sums) / (counts + np.float32(1))
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
+def _add_shifted(
+    image: np.ndarray, dy: float, dx: float, sums: np.ndarray, counts: np.ndarray
+) -> None:
+    (height, width), top, left = image.shape, math.floor(dy), math.floor(dx)
+    down, across = np.float32(dy - top), np.float32(dx - left)
+    begin, end = max(-left, 0), max(min(width - 1 - left, width), 0)
+    for row in range(max(-top, 0), min(height - 1 - top, height)):
+        upper, lower = image[row + top, begin + left :], image[row + top + 1, begin + left :]
+        total, count = sums[row, begin:end], counts[row, begin:end]
+        for x in range(len(total)):
+            first = upper[x] + down * (lower[x] - upper[x])
+            value = first + across * (upper[x + 1] + down * (lower[x + 1] - upper[x + 1]) - first)
+            total[x] += value if value == value else np.float32(0)
+            count[x] += np.float32(value == value)
+
+
 def _tops(image: np.ndarray, allowed: np.ndarray, least: float) -> np.ndarray:
     """(2, N) the peaks from this height on, in an image that wraps round, amid allowed cells."""
-    (height, width), found = image.shape, []
-    for row in range(height):
-        rows = (row - 1, row, (row + 1) % height)
-        for x in range(width):
-            value, after = image[row, x], x + 1 if x + 1 < width else 0
-            if (
-                value < least
-                or value <= 0
-                or value < image[row, x - 1]
-                or value < image[row, after]
-            ):
-                continue
-            top = True
-            for i in rows:
-                for j in (x - 1, x, after):
-                    top &= allowed[i, j] and image[i, j] <= value
-            if top:
-                found.append((row, x))
-    return np.array(found).reshape(-1, 2).T
+    around = highest(np.pad(np.where(allowed, image, np.inf), 1, "wrap"), 1)[1:-1, 1:-1]
+    return np.array(
+        np.nonzero((image.astype(np.float32) >= around) & (image >= least) & (image > 0))
+    )

@@ -85,7 +85,8 @@ def _best_path(
     # On a perfect lattice nothing else keeps a frame from wandering off by lattice vectors.
     far = np.linspace(-1, 1, 2 * radius + 1, dtype=np.float32) ** 2
     costs += (far[:, None] + far) * np.float32(_TETHER * radius / len(image))
-    return _viterbi(costs, squares, slip, 1 / (2 * step**2))
+    steps = np.arange(-_LONGEST_STEP, _LONGEST_STEP + 1) + slip[..., None]
+    return _viterbi(costs, squares, steps**2 / (2 * step**2))
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -151,16 +152,14 @@ def _compare(
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _viterbi(
-    costs: np.ndarray, means: np.ndarray, slip: np.ndarray, stiffness: float
-) -> tuple[np.ndarray, float]:
+def _viterbi(costs: np.ndarray, means: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, float]:
     """The offsets (rows, 2), to a fraction of a cell, with the least cost and bending, and that.
 
+    ``prices`` (rows, 2, steps) are those of each step along each axis.
     ``costs`` is overwritten with the least sum up to each row and offset.
     """
     rows, size = costs.shape[:2]
     reach = _LONGEST_STEP
-    prices = stiffness * (np.arange(-reach, reach + 1) + slip.reshape(rows, 2, 1)) ** 2
     halfway, best = np.empty(size + 2 * reach, np.float32), np.empty(size, np.float32)
     for row in range(1, rows):
         # The price of a step is a sum over the axes, so they are taken in turn.
@@ -173,7 +172,11 @@ def _viterbi(
             for j in range(size):
                 costs[row, i, j] += best[j]
     path = np.empty((rows, 2))
-    i, j = divmod(costs[-1].argmin(), size)
+    i = j = 0
+    for a in range(size):
+        for b in range(size):
+            if costs[-1, a, b] < costs[-1, i, j]:
+                i, j = a, b
     total = costs[-1, i, j]
     for row in range(rows - 1, -1, -1):
         for axis in range(2):

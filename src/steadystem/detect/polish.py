@@ -91,7 +91,8 @@ def sweep(
         step[3] += firmness * height * (width - own) / own
         _solve_damped(normal, step)
         longest = max(abs(step[0]), abs(step[1]), abs(step[3])) / height
-        step /= max(1.0, longest / _LONGEST_STEP)
+        for a in range(4):
+            step[a] /= max(1.0, longest / _LONGEST_STEP)
         _add(residual, top, left, bump, column[2])
         column[0] += (oval[1, 1] * step[0] - oval[0, 1] * step[1]) * own / height
         column[1] += (oval[0, 0] * step[1] - oval[1, 0] * step[0]) * own / height

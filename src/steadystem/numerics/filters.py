@@ -26,21 +26,25 @@ def blurred(image: np.ndarray, width: float, reach: float = 3.0) -> np.ndarray:
 def correlated(image: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
     """The correlation with an odd number of taps along each axis, with zeros outside the image."""
     dtype = np.float64 if image.dtype == np.float64 else np.float32
-    return _correlated(np.ascontiguousarray(image, dtype), down.astype(dtype), across.astype(dtype))
+    image, out = np.ascontiguousarray(image, dtype), np.zeros(image.shape, dtype)
+    line = np.empty(image.shape[1] + len(across) - 1, dtype)
+    _correlate(image.ravel(), down.astype(dtype), across.astype(dtype), line, out.ravel())
+    return out
 
 
 @_kernel
-def _correlated(image: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
-    height, width = image.shape
-    above, left = len(down) // 2, len(across) // 2
-    out, line = np.zeros_like(image), np.empty(width + 2 * left, image.dtype)
-    pixels, sums = image.reshape(-1), out.reshape(-1)
+def _correlate(
+    pixels: np.ndarray, down: np.ndarray, across: np.ndarray, line: np.ndarray, sums: np.ndarray
+) -> None:
+    """Both images are flat. ``line`` is room for one of their rows, padded for the taps."""
+    above, left, width = len(down) // 2, len(across) // 2, len(line) - len(across) + 1
+    height = len(pixels) // max(width, 1)
     for row in range(height):
-        line[:] = 0
+        for x in range(len(line)):
+            line[x] = 0
         first, end = max(above - row, 0), min(len(down), height + above - row)
         _add(line, left, pixels, (row + first - above) * width, width, down[first:end], width)
         _add(sums, row * width, line, 0, 1, across, width)
-    return out
 
 
 @njit(fastmath={"contract"})

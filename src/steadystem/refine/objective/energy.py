@@ -44,7 +44,7 @@ def data_term(problem: Problem, state: State, k: int, coefficients: np.ndarray) 
     weights = np.empty((tiles, 2, samples, lanes), np.float32)
     slopes = np.empty((tiles, samples, 3, 2, lanes), np.float32)
     pulls = np.empty((3, *shape), coefficients.dtype)
-    value, sums = 0.0, np.zeros(likelihood.SUMS)
+    value, sums = 0.0, np.zeros((likelihood.SUMS, lanes))
     for part in problem.pieces:
         piece, own = scene.piece(part), weights[part]
         rows = read(piece, coefficients, slopes[part])
@@ -52,9 +52,9 @@ def data_term(problem: Problem, state: State, k: int, coefficients: np.ndarray) 
         sums += likelihood.reweigh(terms, rows, binning, state.inflation, state.mean_square, own)
         if problem.variant.dwell_motion:
             own /= (1 + terms[2] * _dwell_variance(state, piece, coefficients))[:, None]
-        value += likelihood.weigh(terms, rows, own)
+        value += likelihood.weigh(terms, rows, own).sum()
         pulls[:, part] = rows
-    return DataTerm(value, weights, pulls, slopes, sums)
+    return DataTerm(value, weights, pulls, slopes, sums.sum(1))
 
 
 def value(problem: Problem, state: State, weights: list[np.ndarray], penalty: Penalty) -> float:
@@ -68,7 +68,7 @@ def value(problem: Problem, state: State, weights: list[np.ndarray], penalty: Pe
         for part in problem.pieces:
             rows = read(scene.piece(part), coefficients, NO_SLOPES)
             terms = misfit(problem, state, k, rows[0], part)
-            total += likelihood.weigh(terms, rows, weights[k][part])
+            total += likelihood.weigh(terms, rows, weights[k][part]).sum()
         return (total,)
 
     return problem.workers.total(job, problem.count)[0] + penalty.value(state.vector)

@@ -140,8 +140,8 @@ def mixed(g: float, z: float, read: float) -> tuple[float, float, float]:
 
 
 @_kernel
-def weigh(terms: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> float:
-    """A frame's data energy. ``rows``, from `kernels.read`, become its derivatives by them.
+def weigh(terms: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A frame's data energy, by lanes. ``rows``, from `kernels.read`, become its derivatives.
 
     ``terms`` is from `misfit`, and ``weights`` (T, 2, m, 8) from `reweigh`.
     """
@@ -157,7 +157,7 @@ def weigh(terms: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> float:
             store(rows, (1, t, s), curvature * first)
             store(rows, (2, t, s), curvature * second)
     store(sums, (0,), energy)
-    return sums.sum()
+    return sums
 
 
 @_kernel
@@ -171,8 +171,8 @@ def reweigh(
 ) -> np.ndarray:
     """Set each sample's trust and curvature, lowering those of outlying samples and segments.
 
-    Returns `SUMS` sums: of 1 and of the squared residuals; of 1 and of the squared residuals as the
-    flanks of a column weigh them; of the model's variance; and of the curvature times 1, ū and ū².
+    Returns `SUMS` sums by lanes: of 1 and of the squared residuals; of the same as the flanks of a
+    column weigh them; of the model's variance; and of the curvature times 1, ū and ū².
     """
     count, samples = terms.shape[1:3]
     sums, own = np.zeros((SUMS, LANES)), np.empty((3, samples, LANES), rows.dtype)
@@ -211,10 +211,10 @@ def reweigh(
                     slope + _FLANK[i] * load(own, (1, s + i)),
                 )
             _add(sums, 2, (counted, counted * slope * slope))
-    return sums.sum(1)
+    return sums
 
 
-@njit(inline="always")
+@njit(forceinline=True)
 def _add(sums: np.ndarray, at: int, pair: Any) -> None:
     store(sums, (at,), load(sums, (at,)) + pair[0])
     store(sums, (at + 1,), load(sums, (at + 1,)) + pair[1])
