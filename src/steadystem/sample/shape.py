@@ -78,11 +78,11 @@ def _terms(zy: Any, zx: Any) -> tuple[Any, tuple[Sloped, ...]]:
 
 @_inline
 def _falling(x: Any) -> Any:
-    """exp(-x) for x from 0 to 6, to 1e-11: a series for expm1(-x / 32), doubled five times."""
-    less = x * 0
-    for order in range(7, 0, -1):
-        less = (1 + less) * (x * (-1 / 32 / order))
-    for _ in range(5):
+    """exp(-x) for x from 0 to 6, to 1e-8: a series for expm1(-x / 16), doubled four times."""
+    t = x / -16
+    tt = t * t
+    less = t + tt * (1 / 2 + t * (1 / 6) + tt * (1 / 24 + t * (1 / 120) + tt * (1 / 720)))
+    for _ in range(4):
         less *= less + 2
     return 1 + less
 
