@@ -90,8 +90,10 @@ class Drawing:
         starts = reached(boxes, grid.shape[1], tiles)
         values = np.empty((starts[-1] * differentiate, 4, LANES), self.precision)
         slopes = Slopes(starts, tiles[: starts[-1]], values)
-        rounding, weights = (a.astype(self.precision) for a in (columns.rounding, columns.weights))
-        columns = columns._replace(rounding=rounding, weights=weights)
+        columns = columns._replace(
+            rounding=columns.rounding.astype(self.precision),
+            weights=columns.weights.astype(self.precision),
+        )
         tiled, sums = self.blank(5 + TERMS if differentiate else 1)
         ends = np.linspace(0, tiled.shape[1], self._workers.threads + 1).astype(int).tolist()
         self._workers.map(
