@@ -4,6 +4,7 @@ Whole fits run as ``steadystem fit`` in a new process: the time is its ``seconds
 is the peak of the whole command. Times are medians over the repeats.
 """
 
+import compileall
 import json
 import os
 import subprocess
@@ -301,4 +302,5 @@ if __name__ == "__main__":
     parser = parser_for(__doc__, CASES)
     parser.add_argument("--repeats", type=int, default=3, help="The long runs are made once.")
     parser.add_argument("--seeds", type=int, default=3, help="Series for the solvers.")
+    compileall.compile_dir(Path(pipeline.__file__).parents[1], quiet=1)  # as pip does
     sys.exit(run(parser, CASES))

@@ -158,7 +158,7 @@ def test_a_region_with_no_columns_stays_empty(refined, answers, tmp_path):
     user.press(edit.undo)
     assert not user.session.stale_result and "Regions with no columns" not in user.layers
     user.press(edit.rectangle)
-    user.drag((20, 20), (70, 80))
+    user.drag((20, 21.5), (70, 80))  # with no column on the outline
     count = len(user.session.atoms)
     user.press(user.panel("Detect").run)
     assert inside(user.session.atoms) == 0 and len(user.session.atoms) == count

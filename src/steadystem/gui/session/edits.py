@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from steadystem.model.atoms import Atoms
 
 _UNDO_STEPS = 200
+_FOUND_AGAIN = 1.5  # px
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,9 @@ class AtomList:
     def outside_empty_regions(self, atoms: Atoms) -> Atoms:
         for outline in self.empty_regions:
             atoms = atoms[~Path(outline).contains_points(atoms.positions)]
-        return atoms
+        # A column on an outline may be found again just outside it.
+        gaps = KDTree(self.pool.positions[self.excluded]).query(atoms.positions)[0]
+        return atoms[gaps > _FOUND_AGAIN]
 
     def fitted(self, atoms: Atoms, others: np.ndarray) -> "AtomList":
         """With a fit's ``atoms`` in place of the chosen ones, and the rest at ``others``.
