@@ -17,6 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -30,6 +31,7 @@ from truth import SPACING, specimen
 from steadystem import Atoms, InputError, Result, Series, Settings, pipeline, simulate
 from steadystem.model.progress import finish
 from steadystem.model.scan import rotation
+from steadystem.numerics.parallel import Workers
 
 _HARD = ("cap", "film", "superlattice", "surface", "wedge")
 
@@ -259,6 +261,21 @@ def _two_blurs() -> float:
     return float(np.median([seconds(1) / seconds(2) for _ in range(7)]))
 
 
+def _serial_share(series: Series) -> float:
+    """The share of a fit on one thread that is spent outside jobs that threads can share."""
+    share, spans = Workers._share, []
+
+    def watched(workers: Workers, job: Callable[[int], None], count: int) -> None:
+        start, earlier = time.perf_counter(), len(spans)
+        share(workers, job, count)
+        if count > 1:  # jobs within these jobs count only once
+            spans[earlier:] = [time.perf_counter() - start]
+
+    with patch.object(Workers, "_share", watched):
+        seconds = timed(partial(pipeline.fit, series, threads=1), 1)[0]
+    return 1 - sum(spans) / seconds
+
+
 def threads(args: Namespace) -> Rows:
     """Two threads against one: at least 1.7× as fast from 512² up, with the same answer."""
     shapes = {"16x256": (16, 256), "16x512": (16, 512), "16x1024": (16, 1024)}
@@ -266,13 +283,12 @@ def threads(args: Namespace) -> Rows:
         runs = commands(frames, side, [["--threads", count] for count in "12" * args.repeats])
         one, two = np.median(np.reshape([made["seconds"] for made in runs], (-1, 2)), axis=0)
         difference = _largest_difference(runs[0]["positions"], runs[1]["positions"])
-        ideal = _two_blurs()
         yield {
             "Series": f"{frames} × {side}²",
             "One / two (s)": [one, two],
             "Ratio": one / two,
-            "The same for blurs": ideal,
-            "Serial share": (two / one - 1 / ideal) / (1 - 1 / ideal),  # by Amdahl's law
+            "The same for blurs": _two_blurs(),
+            "Serial share": _serial_share(specimen("mixed", frames, 0, shape=side).series),
             "Largest difference (px)": difference,
             "Met": (one >= 1.7 * two or side < 512) and difference < 1e-3,
         }

@@ -199,7 +199,7 @@ def _detection(
         peaks.sparsity * scale,
         float(np.nanmedian(peaks.background[::4, ::4])) * scale + level,
         first_frame(image, np.nan) * scale + level,
-        first_frame(peaks.measure, 0) * scale,
+        (first_frame(peaks.measure, 0) * scale).astype(np.float32),
         estimate.rescaled(scale, level),
         0.0,
     )

@@ -8,8 +8,8 @@ from steadystem.numerics.resources import free_memory
 from steadystem.refine.layout.samples import resolution
 
 # Bytes, measured on simulated series. A segment is the piece of a line between two knots.
-_PER_SEGMENT, _PER_SAMPLE, _PER_FRAME_PIXEL, _PER_THREAD_PIXEL = 750, 14, 310, 30
-_CHOLESKY_FACTOR = 25
+_PER_SEGMENT, _PER_SAMPLE, _PER_FRAME_PIXEL, _PER_THREAD_PIXEL = 450, 14, 310, 30
+_CHOLESKY_FACTOR = 42
 
 
 def needed_bytes(frames: int, pixels: int, spacing: int, binning: int, settings: Settings) -> float:

@@ -127,7 +127,9 @@ class Information:
                 break
             length = float(size / curvature)
             change += length * direction
-            more += length * own
+            own *= length  # in place, since it may be large
+            more += own
+            del own
             residual -= length * product
             smoothed = free * self.solve(residual)
             size, previous = residual @ smoothed, size

@@ -18,10 +18,13 @@ class StructuredSolver:
         problem = system.problem
         relaxation = self._relaxation or Relaxation(problem.samples.knots, problem.count)
         self._relaxation = relaxation
-        vector, nodes = system.state.vector, np.zeros(system.state.nodes.shape, np.float32)
+        vector = system.state.vector
         change, answer = information.conjugate_gradients(system.multiply, vector, system.reduced)
         taken = relaxation.share(problem.parameters.positions(change))
-        change, nodes = taken * change, nodes + np.float32(taken) * answer
+        nodes = np.zeros(system.state.nodes.shape, np.float32)
+        nodes += answer
+        nodes *= np.float32(taken)
+        change = taken * change
 
         def own_step(k: int) -> tuple[float, float]:
             frame = system.frames[k]

@@ -8,7 +8,7 @@ complement S = A - B D⁻¹ Bᵀ. Neither A nor B is ever formed: to multiply wi
 on the template, each frame reads it and lets its motion answer, and deposits what is left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -134,6 +134,10 @@ class System:
 
         product = self.by_vector(*self.problem.workers.total(job, len(self.frames)))
         return product + self.penalty.times(change), motion
+
+    def drop_slopes(self) -> None:
+        """Free the largest arrays. Nothing can be multiplied after this."""
+        self.frames = [replace(frame, slopes=NO_SLOPES) for frame in self.frames]
 
     def value_at(self, state: State) -> float:
         """The energy at another state, with this one's weights."""

@@ -53,6 +53,7 @@ def minimise(
         system, count = System(problem, state), count + 1
         information = learner.information(system)
         within = solver(system, information)
+        system.drop_slopes()
         step, fall, radius = _accepted(system, within, radius, largest)
         if fall is None:  # at the minimum, rounding hides the fall
             near = stopping.is_small(system, information, within(largest))
