@@ -100,7 +100,7 @@ def pauses(args: Namespace) -> Rows:
 
 def first_result(args: Namespace) -> Rows:
     """From Detect until the first atoms are on screen, against detecting and refining all."""
-    for name, (frames, side) in chosen(args, {"4×1024²": (4, 1024)}):
+    for name, (frames, side) in chosen(args, {"4×1024²": (4, 1024), "16×1024²": (16, 1024)}):
         bench = opened(specimen("mixed", frames, 0, shape=side).series, args)
         layers = bench.workspace.viewer.layers
         first = gaps(bench.next.click, lambda layers=layers: "Atoms" in layers).sum() / 1000
