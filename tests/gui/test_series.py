@@ -17,6 +17,7 @@ from steadystem.gui import PLUGIN
 from steadystem.gui.session import first_look
 from steadystem.gui.session.saving import from_work, to_work
 from steadystem.gui.session.state import Session
+from steadystem.model.progress import finish
 from steadystem.model.scan import pixel_grid
 from steadystem.pipeline.detection import require_atoms
 
@@ -243,6 +244,13 @@ def test_large_frames_show_their_middle_first(user, truth, monkeypatch, cancel):
     assert user.bench.next.text() == ("Next: detect the atoms" if cancel else "Next: refine")
     assert (len(user.session.atoms) > 4 * len(first)) != cancel
     assert KDTree(user.session.atoms.positions).query(first)[0].max() < 1.5
+
+
+def test_a_first_look_takes_the_first_few_frames(monkeypatch):
+    monkeypatch.setattr(first_look, "SIDE", 40)
+    series = simulate(frames=8, shape=128).series
+    found = finish(first_look.steps(series, Settings(leave_out=(1,)), threading.Event()))
+    assert found.estimate.motion.used.tolist() == [0, 2, 3, 4] and len(found.atoms) > 2
 
 
 def test_a_first_look_is_only_for_large_areas():

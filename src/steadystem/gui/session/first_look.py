@@ -14,6 +14,7 @@ from steadystem.model.settings import Settings
 
 SIDE = 256  # px
 _LARGE = 8  # times that area, for the first look to add little to the whole time
+_PART, _FEWEST = 5, 4  # it takes a fifth of the frames, since each is aligned whole
 
 
 def middle(series: Series, settings: Settings) -> tuple[int, ...] | None:
@@ -27,8 +28,11 @@ def middle(series: Series, settings: Settings) -> tuple[int, ...] | None:
 
 
 def steps(series: Series, settings: Settings, stop: Event) -> Steps[Detection | None]:
-    """The detection there. None if it fails, since the atoms may be elsewhere."""
-    work = pipeline.detect_steps(series, replace(settings, roi=middle(series, settings)), stop)
+    """The detection there, in the first frames. None if it fails: the atoms may be elsewhere."""
+    frames = [k for k in range(series.shape[0]) if k not in settings.leave_out]
+    left_out = (*settings.leave_out, *frames[max(_FEWEST, len(frames) // _PART) :])
+    quick = replace(settings, roi=middle(series, settings), leave_out=left_out)
+    work = pipeline.detect_steps(series, quick, stop)
     try:
         return (yield from mapped(work, lambda _: Progress("Taking a first look", 0.0)))
     except InputError:
