@@ -19,7 +19,7 @@ from steadystem.model.progress import Progress, Steps, mapped
 from steadystem.model.result import Detection, Result
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.pipeline.refinement import refine
+from steadystem.pipeline.refinement import STEPPING, refine
 
 _MOST_MASKED = 0.8  # of a frame's columns: a perovskite's A columns alone still give its motion
 _MOST_FITS = 2  # a change that pulled on the first alignment may have hidden or feigned others
@@ -86,7 +86,7 @@ def _named(sites: list[Site], masks: np.ndarray) -> set[tuple[int, int | None]]:
 def _as_given(state: Progress, count: int, again: bool) -> Progress:
     """Progress that does not run backwards, with the positions of the atoms that were given."""
     positions = None if state.positions is None else state.positions[:count]
-    return replace(state, positions=positions, fraction=0.8 if again else state.fraction)
+    return replace(state, positions=positions, fraction=STEPPING if again else state.fraction)
 
 
 def _with_newcomers(atoms: Atoms, sites: list[Site]) -> tuple[Atoms, list[Site]]:

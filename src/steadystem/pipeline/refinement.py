@@ -25,7 +25,7 @@ from steadystem.refine.stages import AFTER_EDITS, ALL_IMAGES, LINES, ONE_IMAGE, 
 from steadystem.refine.start import near_view, with_atoms
 
 _STOPPED = Outcome(False, "It was stopped.")
-_STEPPING = 0.8  # share of the time, before the error bars
+STEPPING = 0.8  # share of the time, before the error bars
 _MOSTLY_KNOWN = 0.95  # share of the atoms, for the rest to count as edits
 _NOISE_SETTINGS = ("noise", "gain", "offset", "read_noise")
 
@@ -72,7 +72,7 @@ def refine(
         )
 
     def reporter(done: int) -> Callable[[float], Progress]:
-        shares = (_STEPPING * (done + 1 - 0.7**step) / len(stages) for step in itertools.count(1))
+        shares = (STEPPING * (done + 1 - 0.7**step) / len(stages) for step in itertools.count(1))
         return lambda energy: state(stages[done].name, next(shares), energy)
 
     try:
@@ -89,7 +89,7 @@ def refine(
             )
         for done, stage in enumerate(stages):
             outcome = yield from mapped(fit.run(stage), reporter(done))
-        yield state("Working out the error bars", _STEPPING, None)
+        yield state("Working out the error bars", STEPPING, None)
         refining = time.perf_counter() - began
         result = full_result(fit, given, outcome, prune, spared)
     except Stopped:

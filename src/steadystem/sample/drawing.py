@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from steadystem.numerics.lanes import LANES
 from steadystem.numerics.parallel import Workers
+from steadystem.numerics.sparse import compact, even_rows
 from steadystem.sample.columns import Slopes, add_changed, draw, pulled, reached
 from steadystem.sample.grid import Grid, spline_basis
 from steadystem.sample.parameters import Parameters
@@ -184,17 +184,3 @@ class Linearised:
         shared = sparse.csr_array(widths, (count, parameters.groups.max() + 1))
         shared.sum_duplicates()
         return sparse.csr_array(atoms, (count, 3 * parameters.count)), shared
-
-
-def compact(matrix: Any, precision: type = np.float32) -> sparse.csr_array:
-    """A matrix in this precision, with short indices. SciPy's ``astype`` would sort each row."""
-    matrix = sparse.csr_array(matrix)
-    indices = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
-    return sparse.csr_array((matrix.data.astype(precision, copy=False), *indices), matrix.shape)
-
-
-def even_rows(entries: np.ndarray, columns: Any, width: int) -> sparse.csr_array:
-    """The sparse matrix with (rows, n) entries in these (rows, n) columns."""
-    starts = entries.shape[1] * np.arange(len(entries) + 1, dtype=np.int32)
-    columns = np.broadcast_to(np.asarray(columns, np.int32), entries.shape)
-    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(entries), width))

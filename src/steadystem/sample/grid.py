@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import interpn
 
+from steadystem.numerics.sparse import even_rows
+
 _BAND = 2**14  # nodes
 
 
@@ -85,5 +87,4 @@ def spline_basis(places: np.ndarray, count: int) -> sparse.csr_array:
     away = places - nearest
     shares = np.column_stack([(0.5 - away) ** 2 / 2, 0.75 - away**2, (0.5 + away) ** 2 / 2])
     nodes = np.clip(nearest[:, None] + [-1, 0, 1], 0, count - 1).astype(np.int32)
-    starts = np.arange(0, nodes.size + 1, 3, dtype=np.int32)
-    return sparse.csr_array((shares.ravel(), nodes.ravel(), starts), (len(places), count))
+    return even_rows(shares, nodes, count)

@@ -18,7 +18,7 @@ from steadystem.numerics.dissection import NOWHERE
 from steadystem.numerics.lanes import LANES, load, store
 from steadystem.numerics.multifrontal import Cholesky
 from steadystem.numerics.parallel import Workers
-from steadystem.sample.drawing import compact
+from steadystem.numerics.sparse import compact, widened
 from steadystem.sample.grid import Grid
 from steadystem.sample.parameters import Parameters, Penalty
 
@@ -76,7 +76,7 @@ class Information:
     ) -> None:
         self.parameters, self.size, width = parameters, parameters.size, parts[0].matrix.shape[1]
         rows = Rows.stacked([*parts, Rows.of_prior(widened(penalty.roots, 0, width))])
-        parts.clear()  # factoring is the peak of a large fit's memory
+        parts.clear()  # never hold the rows twice
         self._roots = rows.matrix
         self._factor, diagonal = workers.both(lambda: Cholesky(*rows, workers), rows.squares)
         self.damping = parameters.damping(diagonal[: self.size])
@@ -152,13 +152,6 @@ class Information:
         pulls[damped] += random.normal(0, np.sqrt(self.damping[damped]), (count, len(damped[0]))).T
         draws = self._factor.solve(pulls)[: self.size].astype(float)
         return draws, draws - pulls[: self.size] / self.diagonal[:, None]
-
-
-def widened(matrix: Any, begin: int, width: int) -> sparse.csr_array:
-    """A matrix of this width whose columns from ``begin`` on are those given."""
-    matrix = sparse.csr_array(matrix)
-    arrays = (matrix.data, matrix.indices + begin, matrix.indptr)
-    return sparse.csr_array(arrays, (matrix.shape[0], width))
 
 
 @njit(cache=True, nogil=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
+from steadystem.numerics.sparse import even_rows
 from steadystem.sample import shape
 from steadystem.sample.background import has_detail
 from steadystem.sample.columns import Columns
@@ -166,8 +167,7 @@ class Parameters:
         """The sparse matrix that takes a part of the vector, or these entries."""
         entries = np.arange(self.size, dtype=np.int32)
         entries = entries[self.parts[which] if isinstance(which, str) else which].ravel()
-        starts = np.arange(len(entries) + 1, dtype=np.int32)
-        return sparse.csr_array((np.ones(len(entries)), entries, starts), (len(entries), self.size))
+        return even_rows(np.ones((len(entries), 1)), entries[:, None], self.size)
 
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from scipy import sparse
 
+from steadystem.numerics.sparse import even_rows
 from steadystem.sample.density import Density
 
 
@@ -65,11 +66,8 @@ class Quadtree:
         ).T
         offsets = (np.indices((3, 3)).reshape(2, 9).T - 1) @ [shape[1], 1]
         around = (nodes @ [shape[1], 1])[inner, None] + strides[inner] * offsets
-        entries = np.broadcast_to(stiffness @ stencils, (len(around), 3, 9)).ravel()
-        starts = np.arange(0, len(entries) + 1, 9, dtype=np.int32)
-        columns = around.repeat(3, 0).ravel().astype(np.int32)
-        by_nodes = sparse.csr_array((entries, columns, starts), (len(starts) - 1, shape.prod()))
-        return by_nodes @ self.to_nodes
+        entries = np.broadcast_to(stiffness @ stencils, (len(around), 3, 9)).reshape(-1, 9)
+        return even_rows(entries, around.repeat(3, 0), shape.prod()) @ self.to_nodes
 
 
 def _halving(count: int) -> sparse.csr_array:

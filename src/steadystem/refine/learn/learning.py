@@ -96,9 +96,8 @@ def prepared(problem: Problem, state: State) -> State:
         nodes = state.nodes + np.array([frame.step for frame in system.frames])
         return replace(_weighed(system, state), nodes=nodes, covariance=covariances(system))
     if variant.robust:
-        count, squares = energy.data_term(problem, state, 0, problem.template(state.vector)).sums[
-            :2
-        ]
+        first = energy.data_term(problem, state, 0, problem.template(state.vector))
+        count, squares = first.sums[:2]
         return replace(state, mean_square=max(squares / max(count, 1), 1.0))
     return state
 

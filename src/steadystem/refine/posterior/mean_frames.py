@@ -15,14 +15,15 @@ from scipy import sparse
 
 from steadystem.model.scan import line_path, rotation
 from steadystem.numerics.parallel import Workers
+from steadystem.numerics.sparse import even_rows, widened
 from steadystem.refine.layout.knots import Knots
 from steadystem.refine.objective.flyback import FLYBACK, bend_basis
 from steadystem.refine.objective.kernels import deposit
 from steadystem.refine.objective.prior import Prior, coarsened
 from steadystem.refine.solve.system import System
-from steadystem.sample.drawing import Drawing, even_rows
+from steadystem.sample.drawing import Drawing
 from steadystem.sample.grid import Grid
-from steadystem.sample.information import Information, Rows, widened
+from steadystem.sample.information import Information, Rows
 from steadystem.sample.parameters import Parameters
 
 _MOST_GROUPS = 8  # of scan angles; beyond that, similar angles share a mean frame

@@ -77,9 +77,17 @@ class System:
         step = self.solve_motion(matrix, gradient)
         add_from_nodes(scene, data.slopes, data.weights, step, data.pulls)
         reduced, by_bend = self._transposed(k, scene, data.slopes, data.pulls)
-        motion: list[np.ndarray] = [matrix, gradient.astype(precision), step]
-        shared = [reduced.astype(np.float32), by_bend.copy()]
-        frame = FrameSystem(scene, data.weights, data.slopes, data.sums, *motion, *shared)
+        frame = FrameSystem(
+            scene,
+            data.weights,
+            data.slopes,
+            data.sums,
+            matrix,
+            gradient.astype(precision),
+            step,
+            reduced.astype(np.float32),
+            by_bend.copy(),
+        )
         return value, frame, reduced, by_bend
 
     def solve_motion(self, factor: np.ndarray, gradient: np.ndarray) -> np.ndarray:
