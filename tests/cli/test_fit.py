@@ -18,7 +18,9 @@ def frames(small_simulation):
     return small_simulation.series.frames
 
 
-def assert_same_atoms(found, expected, within=0.05):
+def assert_same_atoms(found, expected, within=None):
+    """By default as alike as rounding leaves two fits, which is a share of the error bars."""
+    within = within or 0.3 * np.median(expected.position_errors)
     assert len(found) == len(expected)
     assert KDTree(found.positions).query(expected.positions)[0].max() < within
 
@@ -103,9 +105,17 @@ def test_ordinary_variety_gives_the_same_atoms(tmp_path, frames, small_result, n
 def test_fit_does_not_depend_on_scale_and_offset(small_simulation, small_result, power, offset):
     scale = 10**power
     result = steadystem.fit((small_simulation.series.frames.astype(float) + offset) * scale)
-    assert_same_atoms(result.atoms, small_result.atoms, 0.01)
+    assert_same_atoms(result.atoms, small_result.atoms)
     heights = np.sort(result.atoms.heights) / scale
-    np.testing.assert_allclose(heights, np.sort(small_result.atoms.heights), rtol=0.01)
+    np.testing.assert_allclose(heights, np.sort(small_result.atoms.heights), rtol=0.002)
+
+
+@pytest.mark.parametrize("scale", [2.0**-50, 2.0**50])
+def test_a_scale_that_rounds_nothing_changes_nothing(frames, small_result, scale):
+    atoms, expected = steadystem.fit(frames.astype(float) * scale).atoms, small_result.atoms
+    np.testing.assert_array_equal(atoms.positions, expected.positions)
+    np.testing.assert_array_equal(atoms.position_errors, expected.position_errors)
+    np.testing.assert_array_equal(atoms.heights / scale, expected.heights)
 
 
 def test_half_finished_last_frame_is_left_out(command, tmp_path, frames, small_result):

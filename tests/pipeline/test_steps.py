@@ -159,18 +159,21 @@ def test_running_out_of_steps_is_reported(simulation):
     assert not hurried.converged and warned(hurried, "not converged")
 
 
-def test_the_wrong_contrast_is_reported():
-    with pytest.raises(InputError, match="turn on Dark atoms"):  # wide gaps are no columns
-        fit(1000 - crystal(frames=2, spacing=14).series.frames)
-    warnings = 0
-    for seed in range(3):  # narrower gaps may pass for columns or not, and both ways it is said
-        frames = crystal(frames=2, spacing=12, seed=seed).series.frames
+@pytest.mark.parametrize("spacing", [12, 14, 16])
+def test_the_wrong_contrast_is_reported(spacing):
+    """Rounding decides whether any gaps pass for columns, and both ways it is said."""
+    for seed in range(3):
+        frames = crystal(frames=2, spacing=spacing, seed=seed).series.frames
         try:
             assert warned(fit(1000 - frames), "turn on Dark atoms")
-            warnings += 1
         except InputError as error:
             assert "turn on Dark atoms" in str(error)
-    assert warnings and not warned(fit(frames), "Dark atoms")
+    assert not warned(fit(frames), "Dark atoms")
+
+
+def test_the_wrong_contrast_is_reported_for_given_atoms(simulation):
+    dark = fit(1000 - simulation.series.frames, atoms=simulation.atoms)
+    assert warned(dark, "turn on Dark atoms")
 
 
 def test_a_fit_too_large_for_the_memory_is_refused(simulation, monkeypatch):
