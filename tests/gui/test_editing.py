@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from pipeline.truth_of import rms, unstretched
 from qtpy.QtCore import Qt
 
 from steadystem import Atoms, io, pipeline
@@ -48,7 +49,8 @@ def test_a_drag_is_one_step_and_makes_the_result_stale(refined):
     assert np.array_equal(points.data, before) and "Colour wheel" in user.layers
     user.key(Qt.Key.Key_Z, CONTROL | SHIFT)
     user.press(user.bench.next)
-    assert np.all(np.abs(points.data - before) < user.session.result.atoms.position_errors)
+    moves, bars = points.data - before, user.session.result.atoms.position_errors
+    assert np.all(np.abs(unstretched(moves, before)) < bars / 2) and rms(moves / bars) < 1
     assert not user.session.stale_result
 
 

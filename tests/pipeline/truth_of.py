@@ -35,12 +35,15 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def unstretched(moves, positions):
+    """The moves apart from a stretch, which scans in one direction leave open."""
+    plane = np.column_stack([positions, np.ones(len(moves))])
+    return moves - plane @ np.linalg.lstsq(plane, moves)[0]
+
+
 def assert_same_fit(atoms, expected):
-    """The same apart from a stretch, which scans in one direction leave open."""
-    moves = atoms.positions - expected.positions
-    plane = np.column_stack([expected.positions, np.ones(len(moves))])
-    bars = expected.position_errors
-    assert rms((moves - plane @ np.linalg.lstsq(plane, moves)[0]) / bars) < 0.2
+    moves, bars = atoms.positions - expected.positions, expected.position_errors
+    assert rms(unstretched(moves, expected.positions) / bars) < 0.2
     assert rms(moves / bars) < 0.7
 
 
