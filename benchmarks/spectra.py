@@ -3,6 +3,7 @@
 python benchmarks/spectra.py FOLDER writes 2.7 GB there, and runs each route in its own process.
 """
 
+import argparse
 import resource
 import subprocess
 import sys
@@ -73,16 +74,21 @@ def to_file(folder: Path) -> float:
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1])
-    if len(sys.argv) == 2:
+    routes = {route.__name__: route for route in (maps, prepare, in_memory, to_file)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("route", nargs="?", choices=routes, help="Default: all, in order.")
+    args = parser.parse_args()
+    folder = args.folder
+    if args.route is None:
         folder.mkdir(parents=True, exist_ok=True)
-        for route in ("maps", "prepare", "in_memory", "to_file"):
+        for route in routes:
             subprocess.run([sys.executable, __file__, folder, route], check=True)
     else:
         began = time.process_time()
-        mean = globals()[sys.argv[2]](folder)
+        mean = routes[args.route](folder)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # KiB on Linux
         if mean is not None:
             kept = mean * SHAPE[1] * SHAPE[2] / EVENTS
             seconds = time.process_time() - began
-            print(f"{sys.argv[2]}: {seconds:.0f} CPU s, {peak:.2f} GiB, {kept:.2%} of the counts")
+            print(f"{args.route}: {seconds:.0f} CPU s, {peak:.2f} GiB, {kept:.2%} of the counts")
