@@ -123,6 +123,13 @@ def test_a_frame_in_pieces_gives_the_same_system(monkeypatch):
     np.testing.assert_allclose(pieced.multiply(change)[0], whole.multiply(change)[0], rtol=1e-9)
 
 
+def test_a_system_without_its_slopes_refuses_to_multiply():
+    system = after_one_step(true_fit(tiny()), PIXELS)
+    system.drop_slopes()
+    with pytest.raises(RuntimeError, match="slopes"):
+        system.multiply(system.reduced)
+
+
 def test_a_term_that_the_band_has_no_room_for_is_refused():
     knots = Knots(ScanPath.raster((6, 40)), (6, 40), 8)
     later, first = banded.later_nodes(knots, False), knots.drift_nodes + 1

@@ -124,6 +124,8 @@ class System:
     ) -> tuple[np.ndarray, np.ndarray]:
         """How frame k's motion answers a change, -D⁻¹ Bᵀ change, and the weighted rows before."""
         frame = self.frames[k]
+        if frame.slopes is NO_SLOPES:  # the kernels do not check their bounds
+            raise RuntimeError("The slopes have been dropped.")
         rows = read(frame.scene, drawn, NO_SLOPES)
         apply_weights(frame.weights, rows)
         if isinstance(bend := self.problem.bend(k, change), np.ndarray):
