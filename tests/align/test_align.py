@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from steadystem import InputError, Series, Settings, simulate
-from steadystem.align import align
+from steadystem.align import align, landmarks
+from steadystem.align.cells import Stack
+from steadystem.align.series import _matches
 from steadystem.model.frames import Frames
 from steadystem.numerics.parallel import Workers
 
@@ -106,3 +108,11 @@ def test_unrelated_frames_are_refused():
     frames = [simulate(frames=1, shape=128, spacing=s).series.frames[0] for s in (19.37, 12.0)]
     with pytest.raises(InputError, match="no common field of view"):
         aligned(np.array(frames))
+
+
+@pytest.mark.parametrize(("side", "match"), [(1, 0), (4, 0), (12, 1)])
+def test_a_few_shared_cells_are_no_match(side, match):
+    images = np.stack([np.random.default_rng(0).normal(size=(40, 40))] * 2).astype(np.float32)
+    images[0, side:] = images[0, :, side:] = np.nan
+    stack = Stack(list(images), np.zeros(2), 1.5, Workers(1), [landmarks.NONE] * 2)
+    assert _matches(stack) == pytest.approx([match] * 2, abs=1e-5)

@@ -23,6 +23,7 @@ _FEW = 8  # frames, under which strong distortion may leave part of the image a 
 # landmark at all, nine in ten series with a hop fall below it, and one in twenty without.
 _SURE = 1.5
 _CELLS_PER_WIDTH = 1.5  # enough to place a column, and the cost grows with the fourth power
+_LEAST_SIDE = 4  # widths: a square that frames must have in common
 _POOR_SHARE = 0.6  # of the usual match: a frame is poor if it is under this, or
 _POOR_MARGIN = 0.05  # if its mismatch is over twice the usual by this much
 _POOR_MATCH = (
@@ -104,7 +105,8 @@ def align(
     poor = used[match[used] < max(_POOR_SHARE * usual, usual - _POOR_MARGIN - (1 - usual))]
     hopped = np.setdiff1d(used[margins < _SURE], poor)
     view = common_view(motion, settings.roi)
-    if view.sum() < (4 * width) ** 2 or (not rigid and _unrelated(images, match[used], strong)):
+    unrelated = not rigid and _unrelated(images, match[used], strong)
+    if view.sum() < (_LEAST_SIDE * width) ** 2 or unrelated:
         raise InputError(
             f"{series.name}: the frames have no common field of view. Check that they show the "
             "same area at the same magnification and scan angle, and leave out those that do not."
@@ -153,6 +155,8 @@ def _matches(stack: Stack) -> np.ndarray:
         )
         a, b = mean_of(*own), mean_of(*rest)
         both = np.isfinite(a + b)
+        if both.sum() < (_LEAST_SIDE * stack.width) ** 2:  # a few cells match by chance
+            return 0.0
         a, b = a[both], b[both]
         return float(a @ b / max(math.sqrt(a @ a) * math.sqrt(b @ b), 1e-30))
 
