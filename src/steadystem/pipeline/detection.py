@@ -30,8 +30,8 @@ _CALIBRATION_PIXELS = 30_000  # enough for a first idea of the noise
 _CLEAR_SKEW = 0.25  # a honeycomb of bright atoms has less
 _JUST_UNDER = 0.99  # of the faintest column, so that rounding cannot take it under the threshold
 _OTHER_CONTRAST = (
-    "The image shows dark spots rather than bright ones. Unless they are the holes of a honeycomb, "
-    "the fit has taken the gaps between the columns for atoms: turn on Dark atoms.",
+    "The image shows dark spots rather than bright ones. Unless they are vacancies or the holes of "
+    "a honeycomb, the fit has taken the gaps between the columns for atoms: turn on Dark atoms.",
     "The image shows bright spots rather than dark ones, so the fit may have taken the gaps "
     "between the columns for atoms: turn off Dark atoms.",
 )
