@@ -10,13 +10,13 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from steadystem.changes.comparison import Comparison, excess_scatter
 from steadystem.changes.states import find_states
 from steadystem.model.motion import Motion
 from steadystem.model.scan import to_sample
+from steadystem.numerics.sparse import even_rows
 
 _SURROUNDINGS = 8.0  # widths: σ of a window that leaves nothing of a unit cell's period
 _NEIGHBOURS, _BRIGHT = 24, 8  # around each column, and how many of the brightest count
@@ -70,8 +70,7 @@ def _own_shifts(
     bright = contrasts[rows] >= np.sort(contrasts[rows])[:, -_BRIGHT:][:, :1]
     shares = bright * (np.exp(-((gaps / (_SURROUNDINGS * width)) ** 2) / 2) + 1e-30)
     shares /= shares.sum(1, keepdims=True)
-    starts = rows.shape[1] * np.arange(len(rows) + 1)
-    mean = sparse.csr_array((shares.ravel(), rows.ravel(), starts))
+    mean = even_rows(shares, rows, len(columns))
     shifts -= [mean @ shift for shift in shifts]
     # What all frames of one scan direction share is the scanner's, such as the flyback's bend.
     turns = np.round(motion.angles[used]) % 360

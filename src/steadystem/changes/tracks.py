@@ -20,6 +20,7 @@ from steadystem.model.motion import Motion
 from steadystem.model.result import Estimate
 from steadystem.model.scan import pixel_grid
 from steadystem.numerics.parallel import Workers
+from steadystem.numerics.sparse import even_rows
 
 _REACH = 4.0  # widths around a column whose pixels are fitted
 _SAMPLES_PER_WIDTH = 2  # along a line, at least: summing pixels so costs 0.5 % of a height
@@ -93,7 +94,7 @@ def _bilinear(places: np.ndarray) -> sparse.csr_array:
     stride = whole[:, 1].max() + 2
     nodes = (whole @ [stride, 1])[:, None] + [0, 1, stride, stride + 1]
     shares = (np.array([[1 - down], [down]]) * [1 - across, across]).reshape(4, -1).T
-    return sparse.csr_array((shares.ravel(), nodes.ravel(), 4 * np.arange(len(places) + 1)))
+    return even_rows(shares, nodes, nodes.max() + 1)
 
 
 class _FrameFit:

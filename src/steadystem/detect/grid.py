@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft, ndimage, sparse
 
 from steadystem.numerics.filters import binned, percentiles
+from steadystem.numerics.sparse import even_rows
 
 OUTSIDE = 2.5  # widths beyond the seen area in which a column may be centred
 _FEWEST_CELLS = 1.25  # per width
@@ -84,9 +85,8 @@ class Grid:
 def interpolation(places: np.ndarray, count: int) -> sparse.csr_array:
     """(places, count) linear interpolation between ``count`` nodes, which span the places."""
     before = np.minimum(places.astype(np.int32), count - 2)
-    shares = np.column_stack([before + 1 - places, places - before]).ravel()
-    nodes = np.column_stack([before, before + 1]).ravel()
-    return sparse.csr_array((shares, nodes, np.arange(0, len(nodes) + 1, 2)), (len(places), count))
+    shares = np.column_stack([before + 1 - places, places - before])
+    return even_rows(shares, np.column_stack([before, before + 1]), count)
 
 
 def standardised(image: np.ndarray) -> tuple[np.ndarray, float, float]:
