@@ -9,11 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from steadystem.writable import choose_kernel_cache
-
 __version__ = "0.1.0"
-
-choose_kernel_cache()  # before any kernel is defined
 
 _HOMES = {
     name.asname or name.name: (line.module, name.name)

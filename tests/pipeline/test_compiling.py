@@ -1,13 +1,17 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 from threading import Event
 
+import numba
 import pytest
 
+from steadystem import compiled
 from steadystem.errors import Stopped
 from steadystem.numerics.parallel import Workers
-from steadystem.pipeline import compilers
+from steadystem.pipeline import compiling
 
 SCRIPT = """
 import gc
@@ -26,56 +30,64 @@ fit(simulate("mixed", frames=4, shape=100, angles=(0, 90)).series)
 fit(simulate("walk", frames=2, shape=(90, 120)).series.frames.astype("uint16"))
 assert kernels() == ready, kernels() - ready
 """
-THE_LIST = """
-from steadystem.pipeline import compiling, kernel_list
-
-compiling.warm_up()
-used = set(kernel_list.loaded().values())
-listed = {kernel for name in kernel_list.listed() for kernel in kernel_list.listed_in(name)}
-assert listed == used and not compiling._missing(), "Run scripts/list_kernels.py."
-"""
-ONE_MODULE = """
-from steadystem.numerics.parallel import Workers
-from steadystem.pipeline import compilers, compiling, kernel_list
-
-name = "steadystem.refine.solve.relaxation"
-before = set(compiling._missing())
-compilers.compile_modules(["steadystem.no_such_module", name], Workers(1))
-assert before - set(compiling._missing()) == {name} and not compiling.is_compiled()
-for kernel, kinds in kernel_list.listed_in(name):
-    kernel.compile(kinds)
-    assert kernel.stats.cache_hits and not kernel.stats.cache_misses
+# A kernel that calls one in another file, which reads a constant that comes from two more.
+SOURCES = {
+    "__init__": "",
+    "outer": "from steadystem.compiled import njit\nfrom steadystem import inner\n"
+    "from steadystem.other import plain\n"
+    "@njit(cache=True)\ndef value():\n    return inner.value()\n"
+    "def wrapper():\n    return plain",
+    "inner": "from steadystem.compiled import njit\nfrom steadystem.twice import TWICE as T\n"
+    "@njit\ndef value():\n    return T",
+    "twice": "from steadystem.once import ONCE\nTWICE = 2 * ONCE",
+    "once": "ONCE = 1",
+    "other": "plain = 1",
+}
+CALL = """
+import numba
+from steadystem import compiled, outer
+print(outer.value(), len(outer.value.stats.cache_hits), compiled.are_all_cached())
+compiled.note_all_cached()
+assert not numba.config.CACHE_DIR
 """
 
 
 def run(script, **environment):
-    words = [sys.executable, "-c", script]
+    words = [sys.executable, "-B", "-c", script]
     done = subprocess.run(words, capture_output=True, text=True, env=os.environ | environment)
     assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
 
 
 def test_the_warm_up_leaves_nothing_for_a_default_fit_to_compile():
     run(SCRIPT)
 
 
-def test_the_list_has_the_kernels_of_a_default_fit():
-    run("from steadystem import pipeline; pipeline.warm_up()")  # compiling loads inner kernels too
-    run(THE_LIST)
+def test_a_kernel_is_compiled_anew_only_if_a_file_that_feeds_it_has_changed(tmp_path):
+    (package := tmp_path / "steadystem").mkdir()
+    for name in ("compiled.py", "writable.py"):
+        shutil.copy(Path(compiled.__file__).with_name(name), package)
+
+    def after_writing(**sources):
+        for name, text in sources.items():
+            (package / f"{name}.py").write_text(text)
+        return run(CALL, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR="")
+
+    assert after_writing(**SOURCES) == "2 0 False"
+    assert after_writing(other="plain = 2") == "2 1 True"
+    assert after_writing(once="ONCE = 4") == "8 0 False"
 
 
-def test_another_process_compiles_for_this_one_and_outlives_a_failure(tmp_path):
-    run(ONE_MODULE, NUMBA_CACHE_DIR=str(tmp_path))
+def test_if_numbas_cache_changes_inside_the_kernels_run_without_it(monkeypatch):
+    cache = numba.core.caching.Cache
+    monkeypatch.setattr(cache, "__init__", lambda self, function: None)
+    kernel = compiled.njit(cache=True)(lambda x: x + 1)
+    assert kernel(1) == 2 and kernel.stats.cache_path is None
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "value"), [(sys, "executable", "no-such-python"), (compilers, "_SERVE", "")]
-)
-def test_compilers_that_cannot_start_or_die_are_done_without(monkeypatch, owner, name, value):
-    monkeypatch.setattr(owner, name, value)
-    compilers.compile_modules(["steadystem.numerics.filters"] * 5, Workers(2))
-
-
-def test_compiling_can_be_stopped():
+def test_compiling_can_be_stopped(monkeypatch):
+    monkeypatch.setattr(compiling, "_loaded", Event())
     (stop := Event()).set()
     with pytest.raises(Stopped):
-        compilers.compile_modules(["steadystem.numerics.filters"], Workers(1, stop))
+        compiling.warm_up(Workers(1, stop))
+    assert not compiling._loaded.is_set()

@@ -8,13 +8,12 @@ import tempfile
 from unittest.mock import Mock
 
 import numpy as np
-import platformdirs
 import psutil
 import pytest
 import tifffile
 from file_forms import rosetta, tiff
 
-from steadystem import InputError, io, writable
+from steadystem import InputError, compiled, io
 from steadystem.numerics import resources
 
 WITHOUT_A_CACHE = """
@@ -26,6 +25,8 @@ platformdirs.user_cache_path = lambda *args, **options: pathlib.Path(sys.argv[1]
 from steadystem.pipeline.compiling import compiling_stage, is_compiled
 assert not is_compiled()
 print(compiling_stage())
+from numba.core.dispatcher import Dispatcher
+assert Dispatcher.enable_caching.__module__.startswith("numba")  # other packages still cache
 """
 
 
@@ -38,19 +39,18 @@ def test_the_output_folder_is_tried_once_and_leaves_no_trace(tmp_path, monkeypat
 
 def test_an_unwritable_install_keeps_its_kernels_with_the_user(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "environ", {})
-    monkeypatch.setitem(sys.modules, "numba", Mock())
-    monkeypatch.setattr(platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "user")
-    writable.choose_kernel_cache(tmp_path)
-    assert os.environ == {}
+    monkeypatch.setattr(compiled, "user_cache_path", lambda *_, **__: tmp_path / "user")
     (tmp_path / "file").touch()
-    writable.choose_kernel_cache(tmp_path / "file")
-    assert os.environ == {"NUMBA_CACHE_DIR": str(tmp_path / "user" / "kernels")}
+    for beside, chosen in {"new": "new", "file": "user/kernels"}.items():
+        monkeypatch.setattr(compiled, "_BESIDE", tmp_path / beside)
+        assert compiled.cache_folder.__wrapped__() == tmp_path / chosen
+    assert os.environ == {}
 
 
 def test_without_any_writable_cache_the_user_is_told(tmp_path):
     words = [sys.executable, "-c", WITHOUT_A_CACHE, tmp_path]
     ended = subprocess.run(words, capture_output=True, text=True)
-    assert "on every start" in ended.stdout, ended.stderr
+    assert "on every start" in ended.stdout and ended.returncode == 0, ended.stderr
 
 
 @pytest.mark.parametrize(

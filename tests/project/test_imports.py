@@ -17,7 +17,7 @@ PACKAGE = ROOT / "src" / "steadystem"
 LAYERS = [
     "writable",
     "__init__",
-    "errors",
+    "errors compiled",
     "numerics",
     "sample",
     "model",

@@ -10,11 +10,11 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numba import njit
 from scipy import fft
 from scipy.ndimage import gaussian_filter
 
 from steadystem.align import landmarks
+from steadystem.compiled import njit
 from steadystem.model.scan import pixel_grid
 from steadystem.numerics.filters import highest, middle_value
 

@@ -5,10 +5,10 @@ whole path of displacements within a window, however far it wanders.
 """
 
 import numpy as np
-from numba import njit
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from steadystem.align.cells import Stack, mean_of
+from steadystem.compiled import njit
 
 _LONGEST_STEP = 3  # cells from one row to the next
 _MOST_COLUMNS = 384  # cells of a row that are compared: more add time, and no certainty

@@ -11,8 +11,8 @@ from typing import Any
 
 import dask.array
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.model.motion import Motion
 from steadystem.model.progress import Progress
 from steadystem.model.resampling import GAP_REACH, GAP_WIDTH, LEAST_COUNT, fillable_gaps

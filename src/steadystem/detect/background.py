@@ -1,10 +1,10 @@
 """The background under the columns: a least-squares bilinear spline, and steps that it misses."""
 
 import numpy as np
-from numba import njit
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
+from steadystem.compiled import njit
 from steadystem.detect.grid import Grid, interpolation
 from steadystem.numerics.filters import highest, local_mean, percentiles
 

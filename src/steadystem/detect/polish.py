@@ -10,8 +10,8 @@ of determinant one that makes them round. It is the identity unless the probe is
 import math
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.numerics.lanes import plus
 
 _REACH = 3.7  # widths

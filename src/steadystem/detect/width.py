@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
 
+from steadystem.compiled import njit
 from steadystem.detect.grid import Grid, standardised
 from steadystem.detect.noise import as_normal, local_noise
 from steadystem.numerics.filters import binned, highest, local_mean, middle_value

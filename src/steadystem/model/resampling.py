@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.model.motion import Motion
 from steadystem.model.scan import pixel_grid
 from steadystem.numerics.filters import blurred, highest

@@ -6,8 +6,9 @@ a valid order. Good ones make the factor sparse.
 """
 
 import numpy as np
-from numba import njit
 from scipy import sparse
+
+from steadystem.compiled import njit
 
 NOWHERE = -1  # the place of a row that should take one from its unknowns
 _FEWEST, _MOST = 40, 160  # unknowns in a group: to be worth a call, and where nothing can be cut

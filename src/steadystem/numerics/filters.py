@@ -3,7 +3,8 @@
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
+
+from steadystem.compiled import njit
 
 _kernel = njit(cache=True, nogil=True, fastmath={"contract"})
 _u = np.uint64  # an index that cannot be negative lets a loop be vectorised

@@ -12,9 +12,11 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from steadystem.compiled import njit
 
 LANES = 8
 _INDEX = ir.IntType(32)

@@ -15,10 +15,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numba.extending import get_cython_function_address
 from scipy import sparse
 
+from steadystem.compiled import njit
 from steadystem.numerics.dissection import dissected
 from steadystem.numerics.parallel import Workers
 

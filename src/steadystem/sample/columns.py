@@ -7,8 +7,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.numerics.lanes import LANES, clip, like, load, plus, store, zero
 from steadystem.sample.shape import TERMS, profile
 

@@ -11,9 +11,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from steadystem.compiled import njit
 from steadystem.numerics.dissection import NOWHERE
 from steadystem.numerics.lanes import LANES, load, store
 from steadystem.numerics.multifrontal import Cholesky

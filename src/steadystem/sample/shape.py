@@ -18,8 +18,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.numerics.lanes import root
 
 # The terms in order, as groups that the data switch on or off together: how many terms each has,

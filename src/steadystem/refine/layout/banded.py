@@ -11,8 +11,8 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.refine.layout.knots import Knots
 
 _inline = njit(inline="always")

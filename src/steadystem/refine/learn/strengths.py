@@ -10,8 +10,8 @@ In a single frame, the differences between neighbouring lines stand in for them.
 from dataclasses import replace
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.refine.layout import banded
 from steadystem.refine.objective.prior import (
     JITTER,

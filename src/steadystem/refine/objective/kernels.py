@@ -13,8 +13,8 @@ The kernels work in the precision of their arrays, see `Problem.precision`.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.numerics.filters import correlated
 from steadystem.numerics.lanes import (
     LANES,

@@ -8,8 +8,8 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.model.noise import Noise
 from steadystem.numerics.lanes import LANES, clip, floor, load, root, store, zero
 

@@ -16,9 +16,9 @@ strength depends on how many lines a line stands for, it also needs one in `coar
 import math
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from steadystem.compiled import njit
 from steadystem.model.motion import MotionStrengths
 from steadystem.refine.layout.banded import later_nodes, require_couplings, slot
 from steadystem.refine.layout.knots import Knots

@@ -5,8 +5,8 @@ three rows. W is each sample's curvature. Arrays are as in `energy.DataTerm`.
 """
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.numerics.lanes import gather, load, plus, scatter, store, zero
 from steadystem.refine.objective.kernels import Scene
 

@@ -6,8 +6,8 @@ sample. How much of the last step is left in the next one tells by how much (Ait
 """
 
 import numpy as np
-from numba import njit
 
+from steadystem.compiled import njit
 from steadystem.refine.layout.knots import Knots
 
 _LEAST_SHARE = 0.2  # of its pull that a line keeps
