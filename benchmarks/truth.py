@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from steadystem.measurement.precision import expected_spread, pairs_along
 from steadystem.model.result import Result
 from steadystem.model.scan import pixel_grid, to_sample
-from steadystem.refine.posterior.limit import error_draws
+from steadystem.samples.columns.limit import error_draws
 from steadystem.simulation.presets import Simulation, simulate
 
 SPACING = 19.37

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from steadystem.density.density import Density
 from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
 from steadystem.model.result import Estimate, Result
 from steadystem.model.settings import Settings
-from steadystem.sample.density import Density
 
 
 def motion_of(fields, index=None, fast_axis=1):

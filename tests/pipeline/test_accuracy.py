@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 import steadystem
 from steadystem import Atoms, ScanPath, Series, Settings, fit, pipeline, simulate
 from steadystem.model.progress import finish
-from steadystem.refine.posterior.limit import error_draws
-from steadystem.refine.start import kinds_of
+from steadystem.samples.columns.kinds import kinds_of
+from steadystem.samples.columns.limit import error_draws
 
 
 def test_heights_width_detector_and_motion_strengths():

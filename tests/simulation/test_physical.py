@@ -137,4 +137,4 @@ def test_impossible_specimens_are_refused(options):
 def test_nothing_is_drawn_with_the_model_of_the_fit():
     for name in ("physical", "probe", "scanning", "specimens"):
         source = Path(physical.__file__).with_stem(name).read_text("utf-8")
-        assert not any(word in source for word in ("Density", "steadystem.sample", "presets"))
+        assert not any(word in source for word in ("Density", "steadystem.density", "presets"))

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from steadystem.changes.comparison import brightness_classes, compare, excess_scatter
 from steadystem.changes.survey import is_present
@@ -18,7 +17,7 @@ def all_tracks(frames: Frames, result: Result, workers: Workers) -> Tracks:
     """Each atom in each frame, with error bars that match how the frames really scatter."""
     atoms, estimate = result.atoms, result.estimate
     gains = compare(frames, estimate, atoms.positions, len(atoms), workers).gains
-    tracks = follow(frames, estimate, _rows(result), gains, workers)
+    tracks = follow(frames, estimate, estimate.rows, gains, workers)
     values = np.dstack([tracks.positions, tracks.heights])
     errors = np.dstack([tracks.position_errors, tracks.height_errors])
     for members in brightness_classes(atoms.heights):
@@ -43,7 +42,7 @@ def result_in(frames: Frames, result: Result, tracks: Tracks, workers: Workers) 
     mean = tracks.combined(chosen[None])
     heights, errors = mean.heights[0], mean.position_errors[0]
     kept = is_present(heights, mean.height_errors[0], result.atoms.heights)
-    whole, rows = result.atoms[kept], _rows(result)
+    whole, rows = result.atoms[kept], estimate.rows
     atoms = replace(
         whole,
         positions=mean.positions[0, kept],
@@ -72,8 +71,3 @@ def result_in(frames: Frames, result: Result, tracks: Tracks, workers: Workers) 
         changes=tuple(change for change in inside if change.id in atoms.ids),
         tracks=None,
     )
-
-
-def _rows(result: Result) -> np.ndarray:
-    """Which column of the density each atom is."""
-    return KDTree(result.estimate.density.positions).query(result.atoms.positions)[1]

@@ -12,7 +12,7 @@ from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
 from steadystem.model.result import Result
 from steadystem.model.scan import pixel_grid
 from steadystem.numerics.filters import blurred, highest, local_mean
-from steadystem.sample.fitting import Picture, widened
+from steadystem.samples.columns.fitting import Picture, widened
 
 _TALL = 0.5  # of the faint columns' height, for a missed column to pull on its neighbours
 _SOME, _MANY = 0.02, 0.2  # missed columns for each one found
@@ -66,7 +66,7 @@ def missed(result: Result) -> Finding | None:
         "missed atoms or lower the height threshold, and refine again."
     )
     level = CHECK if tall or share > _SOME else NOTE
-    if share > _MANY and tall and not result.estimate.omitted:
+    if share > _MANY and tall and not result.estimate.left_out:
         level = DO_NOT_USE
     return Finding(text, level, place_of(found.positions[0]), remedy="suggest")
 

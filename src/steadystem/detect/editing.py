@@ -10,7 +10,7 @@ from steadystem.detect.leftover import leftover
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Result
 from steadystem.numerics.filters import local_mean
-from steadystem.sample.fitting import Picture, widened
+from steadystem.samples.columns.fitting import Picture, widened
 
 _ABOVE_TEXTURE = 12.0  # median deviations, which no peak of amorphous matter reaches
 _SNAP_REACH = 2.0  # widths

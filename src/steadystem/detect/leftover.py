@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from steadystem.density.density import Density
 from steadystem.detect.order import in_order
 from steadystem.detect.threshold import NEARBY, needed_significance
 from steadystem.numerics.filters import blurred, highest, local_mean
-from steadystem.sample.density import Density
-from steadystem.sample.fitting import Picture
+from steadystem.samples.columns.fitting import Picture
 
 _SURROUNDINGS = 4.0  # widths over which the level around a peak is taken
 _SHARP = (0.8, 1.6)  # widths of two blurs, whose difference finds the peaks

@@ -28,5 +28,19 @@ def from_format_1(value: Any, group: h5py.Group) -> Any:
     return value
 
 
+def from_format_2(value: Any, group: h5py.Group) -> Any:
+    """The value restored from a group, with the estimate's parts under their new names."""
+    if not isinstance(value, Detection | Result):
+        return value
+    saved = group["estimate"]
+    lights = {"frame gains": saved["levels"][...][:, None]} if "levels" in saved else {}
+    bends = {"flyback": saved["flyback"][...]} if "flyback" in saved else {}
+    # The columns that the user had left out were the last ones, and only their number was saved.
+    count = len(value.estimate.helper)
+    left_out = tuple(range(count - int(saved.attrs.get("omitted", 0)), count))
+    estimate = replace(value.estimate, lights=lights, bends=bends, left_out=left_out)
+    return replace(value, estimate=estimate)
+
+
 def _findings(texts: Any) -> tuple[Finding, ...]:
     return tuple(Finding(t, NOTE if any(s in t for s in _STANDING) else CHECK) for t in texts)

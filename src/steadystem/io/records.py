@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from steadystem.density.density import Density
 from steadystem.model.atoms import Atoms
 from steadystem.model.changes import Change, Tracks
 from steadystem.model.finding import Finding
@@ -19,7 +20,6 @@ from steadystem.model.noise import Noise
 from steadystem.model.result import Detection, Estimate, Result
 from steadystem.model.scan import ScanPath
 from steadystem.model.settings import Settings
-from steadystem.sample.density import Density
 
 # The only classes that a file can ask for.
 _CLASSES = {

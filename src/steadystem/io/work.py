@@ -14,7 +14,7 @@ import numpy as np
 from steadystem import __version__
 from steadystem.errors import InputError
 from steadystem.io.hdf5_stream import Stream
-from steadystem.io.migration import from_format_1
+from steadystem.io.migration import from_format_1, from_format_2
 from steadystem.io.reader import read_series
 from steadystem.io.records import frozen, restore, store
 from steadystem.io.safety import PathLike, atomic, protect_inputs, reading
@@ -24,7 +24,7 @@ from steadystem.model.result import Detection, Result
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "steadystem"
 _EMBEDDED_BYTES = 256 * 2**20
 _PARTS = ("settings", "detection", "atoms", "result", "extras")
@@ -159,11 +159,9 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 
 def _restored(file: h5py.File, name: str) -> Any:
     value = restore(file, name)
-    return (
-        from_format_1(value, file[name])
-        if file.attrs["format_version"] == 1 and name in file
-        else value
-    )
+    for migrate in (from_format_1, from_format_2)[file.attrs["format_version"] - 1 :]:
+        value = migrate(value, file[name]) if name in file else value
+    return value
 
 
 def _store_displacement(file: h5py.File, motion: Motion, stream: Stream) -> None:

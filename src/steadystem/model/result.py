@@ -6,14 +6,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from steadystem.density.density import Density
 from steadystem.errors import InputError
+from steadystem.model import brightness
 from steadystem.model.atoms import Atoms
 from steadystem.model.changes import Change, Tracks
 from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding, verdict_of
 from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
 from steadystem.model.settings import Settings
-from steadystem.sample.density import Density
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,17 +24,18 @@ class Estimate:
     Attributes
     ----------
     density : the model image
-    helper : (N,) which of the density's columns are fitted but not reported
+    helper : (N,) which of the density's columns are fitted but not reported. The others are the
+        atoms, in the same order: see `rows`.
     view : (H, W) bool, the field of view: the part of the first frame, and of the region of
         interest, that most frames saw
     frame_match : (K,) correlation of each frame with the others; NaN where it is unknown
     doubtful_frames : frames that match badly or may have hopped by a lattice vector
     findings : from screening and aligning the frames, and from detection
     settings : those that it was made with
-    omitted : this many of the last helpers are in view: columns that the user left out
+    left_out : the rows of the helpers that are in view, because the user left them out
     spreads : the standard deviation of each optional part of the model, as far as it is learnt
-    levels : (K, 2) each frame shows gain × the density + offset; None if all show the density
-    flyback : the amplitudes of the bend that all lines share, which is part of the motion
+    lights : for each `Light` of the microscope, (K, lines or 1, 2) gains and offsets
+    bends : for each `Bend`, its amplitudes. The bends are part of the motion.
     """
 
     density: Density
@@ -46,15 +48,20 @@ class Estimate:
     doubtful_frames: tuple[int, ...] = ()
     findings: tuple[Finding, ...] = ()
     settings: Settings | None = None
-    omitted: int = 0
+    left_out: tuple[int, ...] = ()
     spreads: dict[str, float] = field(default_factory=dict)
-    levels: np.ndarray | None = None
-    flyback: np.ndarray | None = None
+    lights: dict[str, np.ndarray] = field(default_factory=dict)
+    bends: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Which of the density's columns each atom is."""
+        return np.flatnonzero(~self.helper)
 
     @property
     def is_omitted(self) -> np.ndarray:
         """(N,) which of the density's columns the user left out."""
-        return np.arange(len(self.helper))[::-1] < self.omitted
+        return np.isin(np.arange(len(self.helper)), self.left_out)
 
     @property
     def shown(self) -> Density:
@@ -64,15 +71,14 @@ class Estimate:
     def rescaled(self, factor: float, level: float) -> "Estimate":
         """The same in intensities that are ``factor`` × ours + ``level``."""
         density, noise = self.density.rescaled(factor, level), self.noise.rescaled(factor, level)
-        levels = self.levels
-        if levels is not None:
-            levels = levels * [1, factor] + np.outer(1 - levels[:, 0], [0, level])
-        return replace(self, density=density, noise=noise, levels=levels)
+        lights = {name: brightness.rescaled(v, factor, level) for name, v in self.lights.items()}
+        return replace(self, density=density, noise=noise, lights=lights)
 
-    def in_frame(self, frame: int, intensities: np.ndarray) -> np.ndarray:
-        """Intensities of the density, as bright as a frame shows them."""
-        gain, offset = (1, 0) if self.levels is None else self.levels[frame]
-        return gain * intensities + offset
+    def in_frame(self, frame: int, window: np.ndarray) -> np.ndarray:
+        """The density's intensities in a frame's window, as bright as that frame shows them."""
+        levels = brightness.combined(light[frame] for light in self.lights.values())
+        gain, offset = np.expand_dims(levels.T, 1 + self.motion.fast_axis)
+        return gain * window + offset
 
     def centred(self) -> "Estimate":
         """The same in coordinates where the first frame's mean displacement is zero."""

@@ -11,6 +11,8 @@ from steadystem.align.cells import reduce
 from steadystem.align.directions import middle
 from steadystem.checks import scan
 from steadystem.detect import Peaks, column_kinds, estimate_width, find_atoms
+from steadystem.detect.averaged import Average, confirmed, outlined
+from steadystem.detect.start import density_of, first_strengths
 from steadystem.errors import InputError, NoAtoms
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import Finding
@@ -20,11 +22,10 @@ from steadystem.model.resampling import within
 from steadystem.model.result import Detection, Estimate
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.refine.averaged import Average, confirmed, outlined
-from steadystem.refine.calibration import calibrate
-from steadystem.refine.memory import check_memory
-from steadystem.refine.stages import LINES, Fit
-from steadystem.refine.start import density_of, first_strengths
+from steadystem.samples.columns.sample import ColumnSample
+from steadystem.scanfit.calibration import calibrate
+from steadystem.scanfit.memory import check_memory
+from steadystem.scanfit.stages import LINES, Fit
 
 _CALIBRATION_PIXELS = 30_000  # enough for a first idea of the noise
 _CLEAR_SKEW = 0.25  # a honeycomb of bright atoms has less
@@ -72,7 +73,7 @@ def detect(
         yield Progress("Finding atoms", 0.2)
         estimate = outlined(estimate, mean, quick, workers)
         yield Progress(LINES.name, 0.38)
-        fit, width = Fit(frames, quick, estimate, workers), peaks.width
+        fit, width = Fit(frames, quick, estimate, ColumnSample.of, workers), peaks.width
         del mean, peaks  # following the lines is the peak of a large fit's memory
         for step, _ in enumerate(fit.run(LINES)):
             yield Progress(LINES.name, 0.72 - 0.16 * 0.5**step)

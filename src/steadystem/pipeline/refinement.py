@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from steadystem.detect.averaged import Average, refitted, suits
+from steadystem.detect.start import near_view, with_atoms
 from steadystem.errors import InputError, Stopped
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import NOTE, Finding
@@ -17,12 +19,11 @@ from steadystem.model.result import Detection, Result
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.results import full_result, rough_result
-from steadystem.refine.averaged import Average, refitted, suits
-from steadystem.refine.calibration import calibrate
-from steadystem.refine.memory import check_memory
-from steadystem.refine.solve.trust_region import Outcome
-from steadystem.refine.stages import AFTER_EDITS, ALL_IMAGES, LINES, ONE_IMAGE, PIXELS, Fit
-from steadystem.refine.start import near_view, with_atoms
+from steadystem.samples.columns.sample import ColumnSample
+from steadystem.scanfit.calibration import calibrate
+from steadystem.scanfit.memory import check_memory
+from steadystem.scanfit.solve.trust_region import Outcome
+from steadystem.scanfit.stages import AFTER_EDITS, ALL_IMAGES, LINES, ONE_IMAGE, PIXELS, Fit
 
 _STOPPED = Outcome(False, "It was stopped.")
 STEPPING = 0.8  # share of the time, before the error bars
@@ -62,11 +63,11 @@ def refine(
     stages = [AFTER_EDITS if settled and known.mean() > _MOSTLY_KNOWN else PIXELS]
     if settings.method == "paper" and cold:
         stages = [ONE_IMAGE, ALL_IMAGES, LINES, PIXELS]
-    fit = Fit(frames, settings, estimate, workers)
+    fit = Fit(frames, settings, estimate, ColumnSample.of, workers)
 
     def state(stage: str, fraction: float, energy: float | None) -> Progress:
         positions = atoms.positions.copy()
-        positions[inside] = fit.positions()[: len(given)]
+        positions[inside] = fit.positions()[fit.start.rows]
         return Progress(
             stage, fraction, energy, positions, lambda: rough_result(fit, given, _STOPPED)
         )

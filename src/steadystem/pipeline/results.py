@@ -14,23 +14,23 @@ from steadystem.model.finding import DO_NOT_USE, Finding
 from steadystem.model.resampling import accumulate, average, within
 from steadystem.model.result import Estimate, Result
 from steadystem.numerics.parallel import Workers
-from steadystem.refine.objective.kernels import NO_SLOPES, read
-from steadystem.refine.posterior.uncertainty import (
+from steadystem.samples.columns.kinds import kinds_of
+from steadystem.samples.columns.uncertainty import (
     Uncertainty,
     disagreement,
     final_information,
     uncertainty,
 )
-from steadystem.refine.solve.trust_region import Outcome
-from steadystem.refine.stages import Fit
-from steadystem.refine.start import kinds_of
+from steadystem.scanfit.objective.kernels import NO_SLOPES, read
+from steadystem.scanfit.solve.trust_region import Outcome
+from steadystem.scanfit.stages import Fit
 
 _FADED, _STRAY = 3.0, 4.5  # standard deviations of a height: anywhere, and outside a crystal
 _RAN_AWAY = 1.5  # column widths
 
 
 def rough_result(fit: Fit, given: Atoms, outcome: Outcome) -> Result:
-    """The result so far, without error bars. ``given`` are the fit's first columns at the start."""
+    """The result so far, without error bars. ``given`` are the fit's atoms at the start."""
     estimate = fit.estimate().centred()
     image = fit.frames.corrected(estimate.motion, Workers(fit.workers.threads))
     return _result(fit, estimate, given, outcome, image, None)
@@ -43,7 +43,7 @@ def full_result(
 
     With ``prune``, atoms that prove not to be are dropped, unless their ids are ``spared``.
     """
-    system, fit.system, columns = fit.system, None, np.arange(len(given))
+    system, fit.system, columns = fit.system, None, fit.start.rows
     assert system is not None
     information, robust = final_information(system), system.problem.variant.robust
     widening = disagreement(system, information, columns) if robust else np.ones(3)
@@ -71,15 +71,15 @@ def _result(
     corrected: np.ndarray,
     errors: Uncertainty | None,
 ) -> Result:
-    frames, motion, count = fit.frames, estimate.motion, len(given)
+    frames, motion, rows = fit.frames, estimate.motion, estimate.rows
     estimate = replace(estimate.rescaled(frames.scale, frames.level), settings=fit.settings)
     density = estimate.density
     atoms = Atoms(
-        density.positions[:count],
-        density.heights[:count],
+        density.positions[rows],
+        density.heights[rows],
         ids=given.ids,
-        widths=density.widths[:count],
-        kinds=kinds_of(density, ~estimate.helper)[:count],
+        widths=density.widths[rows],
+        kinds=kinds_of(density, ~estimate.helper)[rows],
     )
     if errors is not None:
         atoms.position_errors[:] = errors.position_errors
@@ -99,7 +99,7 @@ def _result(
         seconds=0.0,
         estimate=estimate,
         mean_residual=np.full(motion.shape, np.nan, np.float32),
-        error_draws=errors.draws if errors else np.zeros((count, 2, 0), np.float32),
+        error_draws=errors.draws if errors else np.zeros((len(rows), 2, 0), np.float32),
         estimated=_estimated(fit, estimate),
         stage_seconds={},
     ).with_findings((*estimate.findings, Finding(unfinished, DO_NOT_USE, remedy="refine")))
@@ -123,7 +123,7 @@ def _pruned(result: Result, spared: Sequence[int]) -> Result:
     if kept.all() or not kept.any():
         return result
     helper = estimate.helper.copy()
-    helper[: len(kept)] = ~kept
+    helper[estimate.rows] = ~kept
     return replace(
         result,
         atoms=atoms[kept],
@@ -136,16 +136,16 @@ def _residuals(fit: Fit, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """`Result.mean_residual`, and each frame's mean squared residual."""
     problem, state = fit.problem, fit.state
     assert problem is not None and state is not None
-    vector, tiles = state.vector.copy(), problem.samples.tiles
-    vector[problem.parameters.rows[estimate.is_omitted, 2]] = 0
-    coefficients = problem.template(vector)
+    vector, tiles = state.vector.copy(), problem.readings.tiles
+    vector[problem.shared.marks[estimate.is_omitted, 2]] = 0
+    coefficients = problem.template(replace(state, vector=vector))
     misfits, motion = np.zeros(problem.count), estimate.motion
 
     def window(number: int) -> np.ndarray:
         k = int(np.searchsorted(fit.frames.used, number))
         mean = read(problem.scene(state, k), coefficients, NO_SLOPES)[0]
-        model = (mean + state.levels[k, 1]).astype(np.float32)
-        residual = (problem.samples.values[k] - model) / problem.noise.sigma(model)
+        model = (mean + problem.light(state, k)[1, :, None]).astype(np.float32)
+        residual = (problem.readings.values[k] - model) / problem.noise.sigma(model)
         misfits[k] = np.mean(np.minimum(residual[np.isfinite(residual)] ** 2 * tiles.binning, 100))
         return tiles.scatter(residual)
 
@@ -167,5 +167,5 @@ def _estimated(fit: Fit, estimate: Estimate) -> dict[str, Any]:
     for name in ("walk", "drift", "jitter"):
         found[f"line_{name}"] = float(np.sqrt(np.mean(np.square(getattr(strengths, name)))))
     if fit.problem is not None:
-        found["knot_spacing"] = fit.problem.samples.knots.spacing
+        found["knot_spacing"] = fit.problem.readings.knots.spacing
     return {k: v for k, v in found.items() if getattr(fit.settings, k) in (None, "auto")}

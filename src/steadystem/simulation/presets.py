@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from steadystem.density.density import Density
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
 from steadystem.model.scan import ScanPath, pixel_grid, to_sample
 from steadystem.model.series import Series
-from steadystem.sample.density import Density
 from steadystem.simulation import scanning
 
 

@@ -1,1 +1,0 @@
-"""The joint fit of atoms and motion."""

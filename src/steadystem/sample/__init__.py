@@ -1,1 +1,0 @@
-"""What a sample looks like: its columns and background, their derivatives, and their priors."""

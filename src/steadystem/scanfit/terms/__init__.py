@@ -1,0 +1,1 @@
+"""What the microscope adds to the image. A new term is a file here, named in `setup.TERMS`."""
