@@ -4,8 +4,14 @@ import numpy as np
 from scipy import fft, ndimage
 
 from steadystem.align.rigid import USUAL_STEP, Expectation, Match, Matcher
+from steadystem.model.fourier import frequencies, middle, standard_patch, tapered_spectrum
 from steadystem.model.scan import pixel_grid, rotation
 
+_BETWEEN_LINES, _ALONG_LINES = 0.3, 0.12  # cycles per pixel: beyond the columns, and within them
+_NO_NOISE = 1e-7  # of the frame's variance; under it lies only what leaks from the lattice
+# The logarithm of the ratio of the two powers must exceed the first, and the second over the root
+# of the number of coefficients, which is six standard deviations of white noise.
+_STREAKED, _CHANCE = 0.2, 27.0
 # A frame is taken as turned if its lattice then correlates this many times better,
 _BETTER_LATTICE = 1.6
 # or if the lattice does this well still, and its defects agree by more than chance ever does.
@@ -13,22 +19,22 @@ _SAME_LATTICE, _BEYOND_CHANCE = 0.8, 6.0  # ratio, standard deviations
 
 
 def fast_axis(frame: np.ndarray) -> int | None:
-    """The axis along which noise and jitter streak the frame, if that is clear."""
-    frame = middle(frame, 512)
-    streaks = []
-    for image in (frame.T, frame):
-        detail = np.nan_to_num(np.diff(image, 4, axis=0))
-        limit = 5 * detail.std()
-        detail = np.clip(detail, -limit, limit)
-        streaks.append(np.mean(detail[:, 1:] * detail[:, :-1]) / max(np.mean(detail**2), 1e-30))
-    clear = max(streaks) > 2 * min(streaks) and np.ptp(streaks) > 0.025 + 10 / np.sqrt(frame.size)
-    return int(np.argmax(streaks)) if clear else None
+    """The axis along which noise, jitter and vibration streak the frame, if that is clear.
 
-
-def middle(image: np.ndarray, side: int) -> np.ndarray:
-    """At most ``side`` × ``side`` pixels from the middle of an image."""
-    top, left = (max(length - side, 0) // 2 for length in image.shape)
-    return image[top : top + side, left : left + side]
+    Streaks change quickly from line to line and slowly along a line. That part of the spectrum is
+    compared with its mirror image in the diagonal. Smoothing or resampling weakens both alike, and
+    taking logarithms keeps the few Bragg peaks from deciding.
+    """
+    power = np.abs(tapered_spectrum(standard_patch(frame))) ** 2
+    down, across = frequencies(power.shape)
+    columns, rows = (
+        np.log(power[(slow > _BETWEEN_LINES) & (fast < _ALONG_LINES)] + _NO_NOISE)
+        for slow, fast in ((across, down), (down, across))
+    )
+    if not (count := min(len(rows), len(columns))):
+        return None
+    excess = rows.mean() - columns.mean()
+    return int(excess > 0) if abs(excess) > max(_STREAKED, _CHANCE / np.sqrt(count)) else None
 
 
 def best_turn(first: np.ndarray, image: np.ndarray, turns: list[float], width: float) -> float:

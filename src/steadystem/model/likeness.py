@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from steadystem.model.blanks import without_blanks
+from steadystem.model.fourier import middle
 
 _SAMPLE_SIDE = 256  # px from the middle of a frame: enough for its statistics
 _GRAIN_SIDE = 64  # px; chance correlations of the noise in such a patch are about 0.03
@@ -52,7 +53,7 @@ def traits_of(image: np.ndarray) -> Traits:
 
 def traits_of_scan(scan: np.ndarray) -> Traits:
     """The traits of an image that has NaN in place of all that was not scanned."""
-    sample = np.array(_middle(scan, _SAMPLE_SIDE), float)
+    sample = np.array(middle(scan, _SAMPLE_SIDE), float)
     known = np.isfinite(sample)
     if min(sample.shape) < _BIN or not known.any():
         return Traits(0.0, 0.0, 0.0, 0.0, np.zeros(0, np.float32))
@@ -63,7 +64,7 @@ def traits_of_scan(scan: np.ndarray) -> Traits:
     # Second differences along both axes leave little of columns, and nothing of a line's offset.
     fine = np.diff(np.diff(sample, 2, axis=0), 2, axis=1) / 6
     noise = spread * _rms(fine)
-    grain = np.nan_to_num(_middle(fine, _GRAIN_SIDE)).ravel()
+    grain = np.nan_to_num(middle(fine, _GRAIN_SIDE)).ravel()
     rows, columns = np.array(sample.shape) // _BIN
     binned = sample[: rows * _BIN, : columns * _BIN].reshape(rows, _BIN, columns, _BIN).mean((1, 3))
     skew = np.nansum((binned / (_rms(binned) or 1.0)) ** 3) / binned.size
@@ -111,11 +112,6 @@ def sums_among(images: Sequence[Traits]) -> list[int]:
     cleanest_scans = np.quantile(noisiness, 0.3, method="higher")  # sums are the few
     is_cleaner = np.isfinite(cleanest_scans) & (noisiness < _CLEANER * cleanest_scans)
     return np.flatnonzero(is_plain | (is_other_dose & is_cleaner)).tolist()
-
-
-def _middle(image: np.ndarray, side: int) -> np.ndarray:
-    top, left = (max((size - side) // 2, 0) for size in image.shape)
-    return image[top : top + side, left : left + side]
 
 
 def _rms(values: np.ndarray) -> float:
