@@ -207,10 +207,23 @@ def test_bad_input_gets_a_message(user, answers, series_file, tmp_path):
         assert "Atoms" not in user.layers and user.bench.next.isEnabled()
 
 
+def test_dark_atoms_are_found_shown_in_the_switches_and_can_be_overruled(user):
+    user.viewer.add_image(300 - simulate(frames=2, shape=96, height=150, width=2).series.frames)
+    user.wait()
+    user.press(user.bench.next)
+    panel, switch = user.bench.panels["Detect"], user.bench.panels["Series"].form.controls["invert"]
+    assert panel.dark.isChecked() and not panel.findings.cards and not user.session.stale_detection
+    user.bench.go_to("Series")
+    assert switch.value and switch.text == "auto" and user.session.settings.invert is None
+    switch.native.click()
+    assert user.session.settings.invert is False and user.session.stale_detection
+
+
 def test_dark_atoms_are_warned_of_at_once_with_a_button(user):
     truth = simulate(frames=2, shape=128, spacing=12, height=90)
     user.viewer.add_image(300 - truth.series.frames)
     user.wait()
+    user.session.settings = Settings(invert=False)
     user.press(user.bench.next)
     (card,) = user.bench.panels["Detect"].findings.cards
     assert "dark" in card.text.text() and "warning" in user.bench.next.text()

@@ -165,14 +165,14 @@ def test_the_wrong_contrast_is_reported(spacing):
     for seed in range(3):
         frames = crystal(frames=2, spacing=spacing, seed=seed).series.frames
         try:
-            assert warned(fit(1000 - frames), "turn on Dark atoms")
+            assert warned(fit(1000 - frames, invert=False), "turn on Dark atoms")
         except InputError as error:
             assert "turn on Dark atoms" in str(error)
     assert not warned(fit(frames), "Dark atoms")
 
 
 def test_the_wrong_contrast_is_reported_for_given_atoms(simulation):
-    dark = fit(1000 - simulation.series.frames, atoms=simulation.atoms)
+    dark = fit(1000 - simulation.series.frames, atoms=simulation.atoms, invert=False)
     assert warned(dark, "turn on Dark atoms")
 
 

@@ -141,6 +141,7 @@ def _task(
     turns = np.nan_to_num(motion.angles[span] - motion.angles[first])
     settings = replace(
         settings,
+        invert=result.estimate.density.sign < 0,
         angles=tuple(turns),
         leave_out=tuple(np.setdiff1d(np.arange(len(turns)), group - first)),
         roi=roi,

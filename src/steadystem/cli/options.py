@@ -94,7 +94,7 @@ def series_from(args: argparse.Namespace, paths: Any) -> "Series":
 def _argument(spec: Field) -> dict[str, Any]:
     rules = spec.metadata
     text = rules["help"].replace("%", "%%")
-    if isinstance(spec.default, bool):
+    if rules["switch"]:
         return {"action": argparse.BooleanOptionalAction, "help": text}
     if spec.default not in (None, ()):
         text += f" Default: {spec.default}."

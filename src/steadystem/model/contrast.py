@@ -62,6 +62,7 @@ _NOT_DARK = Finding(
 _FINDINGS = {
     (None, Contrast.DARK): _FOUND_DARK,
     (None, Contrast.PERHAPS_DARK): _PERHAPS_DARK,
+    (False, Contrast.PERHAPS_DARK): replace(_PERHAPS_DARK, level=NOTE),
     (False, Contrast.DARK): _NOT_BRIGHT,
     (True, Contrast.BRIGHT): _NOT_DARK,
 }

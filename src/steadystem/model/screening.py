@@ -74,7 +74,7 @@ def usable_frames(series: Series, settings: Settings) -> tuple[np.ndarray, list[
     whole = [k for k in shown if k not in unfinished]
     sums = [whole[i] for i in sums_among([looks[k].traits for k in whole])]
     scans = {k: looks[k].traits for k in whole if k not in sums}
-    foreign = _other_detectors(scans, settings.invert)
+    foreign = _other_detectors(scans, bool(settings.invert))
     kept = {k: looks[k] for k in scans if k not in foreign}
 
     notes = [

@@ -15,9 +15,10 @@ def _setting(default: Any, label: str, text: str, stage: str, **more: Any) -> An
     """Declare a setting.
 
     ``stage`` is the first step that it affects: "series", "detect" or "refine". ``more`` may hold
-    ``unit``, ``choices``, ``limits`` (inclusive), ``integer``, ``sequence``, ``basic`` (not folded
-    away in the GUI) and ``python_only``.
+    ``unit``, ``choices``, ``limits`` (inclusive), ``integer``, ``sequence``, ``switch`` (true or
+    false), ``basic`` (not folded away in the GUI) and ``python_only``.
     """
+    more.setdefault("switch", isinstance(default, bool))
     return field(default=default, metadata={"label": label, "help": text, "stage": stage, **more})
 
 
@@ -25,11 +26,13 @@ def _setting(default: Any, label: str, text: str, stage: str, **more: Any) -> An
 class Settings:
     """How to fit a series. ``None`` means: estimate it from the data."""
 
-    invert: bool = _setting(
-        False,
+    invert: bool | None = _setting(
+        None,
         "Dark atoms",
-        "Atoms are darker than their surroundings, as in bright field.",
+        "Atoms are darker than their surroundings, as in bright field. If this is not set, it is "
+        "found from the frames.",
         "series",
+        switch=True,
         basic=True,
     )
     angles: tuple[float, ...] | None = _setting(
@@ -259,7 +262,7 @@ class Settings:
 def _checked(spec: Any, value: Any) -> Any:
     """Return ``value`` as the plain Python type of its setting, or say what is wrong with it."""
     rules = spec.metadata
-    if isinstance(spec.default, bool):
+    if rules["switch"]:
         if value not in (True, False):
             raise InputError(f"{spec.name} must be true or false, not {value!r}.")
         return bool(value)

@@ -7,8 +7,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from steadystem.align import Alignment, align
-from steadystem.align.cells import reduce
-from steadystem.align.directions import middle
 from steadystem.checks import scan
 from steadystem.detect import Peaks, column_kinds, estimate_width, find_atoms
 from steadystem.detect.averaged import Average, confirmed, outlined
@@ -16,6 +14,7 @@ from steadystem.detect.start import density_of, first_strengths
 from steadystem.errors import InputError, NoAtoms
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import Finding
+from steadystem.model.fourier import middle
 from steadystem.model.frames import Frames
 from steadystem.model.progress import Progress, Steps
 from steadystem.model.resampling import within
@@ -28,14 +27,7 @@ from steadystem.scanfit.memory import check_memory
 from steadystem.scanfit.stages import LINES, Fit
 
 _CALIBRATION_PIXELS = 30_000  # enough for a first idea of the noise
-_CLEAR_SKEW = 0.25  # a honeycomb of bright atoms has less
 _JUST_UNDER = 0.99  # of the faintest column, so that rounding cannot take it under the threshold
-_OTHER_CONTRAST = (
-    "The image shows dark spots rather than bright ones. Unless they are vacancies or the holes of "
-    "a honeycomb, the fit has taken the gaps between the columns for atoms: turn on Dark atoms.",
-    "The image shows bright spots rather than dark ones, so the fit may have taken the gaps "
-    "between the columns for atoms: turn off Dark atoms.",
-)
 
 
 def rough_width(frames: Frames, settings: Settings, workers: Workers) -> float:
@@ -88,18 +80,7 @@ def detect(
         estimate, peaks = _confirmed(estimate, mean, peaks, quick, workers)
     if settings.threshold is not None:
         peaks = replace(peaks, threshold=settings.threshold / frames.scale)
-    image, corner = mean.image, mean.corner
-    if _skew(image, peaks.width) * estimate.density.sign < -_CLEAR_SKEW:
-        contrast = Finding(_OTHER_CONTRAST[settings.invert], remedy="invert")
-        estimate = replace(estimate, findings=(*estimate.findings, contrast))
-    return _detection(frames, estimate, peaks, corner, image), aligning
-
-
-def _skew(image: np.ndarray, width: float) -> float:
-    """Positive for bright spots on a dark ground, and negative for dark ones."""
-    image = middle(image, 512)
-    cells = reduce(image.astype(np.float32), max(round(width), 1), 1.0)
-    return float(np.nanmean(cells**3))
+    return _detection(frames, estimate, peaks, mean.corner, mean.image), aligning
 
 
 def _check_memory(frames: Frames, settings: Settings, width: float) -> None:

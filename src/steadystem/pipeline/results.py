@@ -26,7 +26,7 @@ from steadystem.scanfit.solve.trust_region import Outcome
 from steadystem.scanfit.stages import Fit
 
 _FADED, _STRAY = 3.0, 4.5  # standard deviations of a height: anywhere, and outside a crystal
-_RAN_AWAY = 1.5  # column widths
+_RAN_AWAY, _OWN_SITE = 1.5, 0.75  # column widths, and share of the way to the nearest other column
 
 
 def rough_result(fit: Fit, given: Atoms, outcome: Outcome) -> Result:
@@ -84,7 +84,7 @@ def _result(
     if errors is not None:
         atoms.position_errors[:] = errors.position_errors
         atoms.height_errors[:] = errors.height_errors * frames.scale
-    atoms.status[_strayed(given.positions, atoms.positions) > _RAN_AWAY * atoms.widths] = "ran away"
+    atoms.status[_ran_away(given.positions, atoms)] = "ran away"
     atoms.status[(atoms.heights < _FADED * atoms.height_errors) | (atoms.heights <= 0)] = "faded"
     unfinished = f"The fit has not converged: no error bars. {outcome.reason}"
     return Result(
@@ -105,12 +105,16 @@ def _result(
     ).with_findings((*estimate.findings, Finding(unfinished, DO_NOT_USE, remedy="refine")))
 
 
-def _strayed(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """How far each atom has moved, apart from the move that its neighbours share."""
-    moves = end - start
+def _ran_away(start: np.ndarray, atoms: Atoms) -> np.ndarray:
+    """Which atoms have left their site. One that was only marked beside its column has not.
+
+    The move that an atom shares with its neighbours does not count.
+    """
+    moves = atoms.positions - start
     if len(start) > 4:
         moves -= np.median(moves[KDTree(start).query(start, min(len(start), 9))[1]], axis=1)
-    return np.hypot(*moves.T)
+    gaps = KDTree(atoms.positions).query(atoms.positions, 2)[0][:, 1]
+    return np.hypot(*moves.T) > np.maximum(_RAN_AWAY * atoms.widths, _OWN_SITE * gaps)
 
 
 def _pruned(result: Result, spared: Sequence[int]) -> Result:
@@ -157,6 +161,7 @@ def _residuals(fit: Fit, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
 def _estimated(fit: Fit, estimate: Estimate) -> dict[str, Any]:
     noise, strengths, motion = estimate.noise, estimate.strengths, estimate.motion
     found: dict[str, Any] = {
+        "invert": bool(estimate.density.sign < 0),
         "angles": motion.angles.tolist(),
         "fast_axis": "yx"[motion.fast_axis],
         "gain": noise.gain,

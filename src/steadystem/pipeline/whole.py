@@ -16,6 +16,7 @@ from steadystem import io
 from steadystem.align import Alignment, align
 from steadystem.errors import InputError
 from steadystem.model.atoms import Atoms
+from steadystem.model.contrast import with_contrast
 from steadystem.model.coordinates import carried
 from steadystem.model.frames import Frames
 from steadystem.model.progress import Progress, Steps, finish, mapped
@@ -88,7 +89,8 @@ def survey_steps(series: Series, settings: Settings, stop: Event | None = None) 
         yield Progress("Comparing the frames", 0.0)
         used, notes = usable_frames(series, settings)
         frames = Frames(series, used)
-        found = align(frames, settings, rough_width(frames, settings, workers), workers, rigid=True)
+        decided, _ = with_contrast(frames, settings)
+        found = align(frames, decided, rough_width(frames, decided, workers), workers, rigid=True)
         return replace(found, findings=(*notes, *found.findings))
 
     return _run(steps(), workers)
@@ -196,7 +198,9 @@ def _detect(
 ) -> Steps[tuple[Frames, Detection, float]]:
     used, notes = usable_frames(series, settings)
     began, frames = time.perf_counter(), Frames(series, used)
-    detection, aligning = yield from detect(frames, settings, notes, workers)
+    decided, contrast = with_contrast(frames, settings)
+    detection, aligning = yield from detect(frames, decided, [*notes, *contrast], workers)
+    detection = replace(detection, estimate=replace(detection.estimate, settings=settings))
     detection = replace(_within_scan(detection), seconds=time.perf_counter() - began)
     return frames, detection, aligning
 

@@ -41,7 +41,7 @@ class DetectPanel(Panel):
         self.dark = self.check(
             "Dark atoms",
             "The image is bright field. This is the same switch as under Series.",
-            lambda: self.session.settings.invert,
+            lambda: self.session.has_dark_atoms,
             self._set_dark,
         )
         self.stale, self.count, self.findings = Note(), Note(), FindingList(self)

@@ -55,6 +55,9 @@ class SettingsForm:
         session = self._panel.session
         for name, control in self.controls.items():
             value = getattr(session.settings, name)
+            if name == "invert":
+                control.text = "" if value is not None else "auto"
+                value = session.has_dark_atoms
             if not isinstance(control, widgets.LineEdit):
                 with control.changed.blocked():
                     control.value = value
@@ -68,7 +71,7 @@ class SettingsForm:
     def _add(self, spec: Field) -> None:
         rules = spec.metadata
         control: Any
-        if isinstance(spec.default, bool):
+        if rules["switch"]:
             control = widgets.CheckBox(text="")
         elif "choices" in rules:
             control = widgets.ComboBox(choices=rules["choices"])

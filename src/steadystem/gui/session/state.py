@@ -151,6 +151,13 @@ class Session:
         return self.settings
 
     @property
+    def has_dark_atoms(self) -> bool:
+        """As the user has set it, or else as the last detection found it."""
+        if self.settings.invert is None and self.basis:
+            return self.basis.estimate.density.sign < 0
+        return bool(self.settings.invert)
+
+    @property
     def series_settings(self) -> Settings:
         """Only those settings that bear on the alignment."""
         names = [spec.name for spec in fields(Settings) if spec.metadata["stage"] == "series"]
