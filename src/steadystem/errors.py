@@ -11,3 +11,7 @@ class NoAtoms(InputError):
 
 class Stopped(Exception):
     """The user stopped the work before there was any estimate to keep."""
+
+
+class Caution(UserWarning):
+    """The work was done, but the user should look at it. The command prints it as a warning."""

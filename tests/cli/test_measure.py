@@ -44,7 +44,8 @@ def test_the_table_and_figures_and_what_replaces_them(polar, tmp_path, command):
     refused = command("measure", tmp_path, "-o", tmp_path)
     assert refused.status == 2 and "--overwrite" in refused.err
     (tmp_path / "figures/mine.png").touch()
-    again = ["--choices", tmp_path / "measures.json", "--formats", "none", "--overwrite"]
+    (tmp_path / "choices.json").write_bytes((tmp_path / "measures.json").read_bytes())
+    again = ["--choices", tmp_path / "choices.json", "--formats", "none", "--overwrite"]
     assert command("measure", tmp_path, "-o", tmp_path, *again).status == 0
     assert table(tmp_path / "measures.csv") == rows
     assert [path.name for path in (tmp_path / "figures").iterdir()] == ["mine.png"]

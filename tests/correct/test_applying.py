@@ -38,6 +38,7 @@ def shifted(result, shifts, shape, angles=0.0):
     return with_motion(result, Motion(shape, turns, knots, np.zeros(shape), origins))
 
 
+@pytest.mark.filterwarnings("ignore:series seems to be another")  # its edges do not move
 @pytest.mark.parametrize("rate", [0.0009, 0.02, 1.5])
 def test_a_sparse_map_keeps_every_count(result, rate):
     maps = np.zeros((3, 200, 200))

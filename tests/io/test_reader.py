@@ -202,6 +202,7 @@ def test_exported_copies_and_our_outputs_in_a_folder_are_not_frames(tmp_path, fr
     np.testing.assert_array_equal(io.read_series(tmp_path).frames, frames)
 
 
+@pytest.mark.filterwarnings("ignore:An image lies on so large an offset")
 @pytest.mark.parametrize("offset", [0, 1e9])
 def test_written_tiff_keeps_values_and_calibration(tmp_path, frames, offset):
     image = frames[0].astype(float) / 3 + offset

@@ -24,7 +24,8 @@ def assert_same(one, other):
     if is_dataclass(one):
         assert type(one) is type(other)
         for spec in fields(one):
-            assert_same(getattr(one, spec.name), getattr(other, spec.name))
+            if (type(one).__name__, spec.name) != ("Result", "sources"):  # loading adds to those
+                assert_same(getattr(one, spec.name), getattr(other, spec.name))
     elif isinstance(one, dict):
         assert one.keys() == other.keys()
         for key in one:

@@ -96,16 +96,31 @@ def run_batch(
     if workers is not None and (workers < 1 or scheduler is not None):
         raise InputError("The number of workers must be at least 1, and is not for a scheduler.")
     folder = Path(folder).expanduser().resolve()
-    _check_folder(folder, overwrite)
+    reading = {"detector": detector, "pixel_size_nm": pixel_size_nm}
+    with io.output_folder(folder, overwrite or _has_our_table(folder), [TABLE]):
+        job = _Job(folder, folder, settings, reading, overwrite)
+        yield from _run(_series_paths(inputs, folder), job, scheduler, workers, stop)
+
+
+def _run(
+    sources: list[Path],
+    common: _Job,
+    scheduler: str | None,
+    workers: int | None,
+    stop: threading.Event | None,
+) -> Iterator[tuple[Row, float]]:
+    """`run_batch`, with a job like ``common`` for each source, in a folder within its folder."""
+    folder, overwrite = common.folder, common.overwrite
     records = {path.parent.name: _read_record(path.parent) for path in folder.glob(f"*/{_RECORD}")}
     rows = {name: record["row"] for name, record in records.items() if _is_whole(folder / name)}
-    reading = {"detector": detector, "pixel_size_nm": pixel_size_nm}
     jobs = [
-        _Job(source, folder / name, settings, reading, overwrite)
-        for source, name in _folder_names(_series_paths(inputs, folder), records).items()
+        replace(common, source=source, folder=folder / name)
+        for source, name in _folder_names(sources, records).items()
     ]
     finished = [job for job in jobs if not overwrite and _is_finished(job)]
     waiting = [job for job in jobs if job not in finished]
+    names = (*io.OUTPUTS, io.TRACKS, _RECORD)
+    io.protect_inputs((job.folder / name for job in waiting for name in names), sources)
     rows |= {job.folder.name: job.row("waiting") for job in waiting}
     for number, job in enumerate(finished, 1):
         yield rows[job.folder.name] | {"status": "skipped"}, number / len(jobs)
@@ -118,13 +133,10 @@ def run_batch(
     _write_table(folder, rows)
 
 
-def _check_folder(folder: Path, overwrite: bool) -> None:
-    """Refuse a folder that cannot be written to, or whose table is not a batch's."""
-    is_ours = False
+def _has_our_table(folder: Path) -> bool:
     with suppress(OSError):
-        text = (folder / TABLE).read_text("utf-8-sig", "replace")
-        is_ours = text.startswith(",".join(_COLUMNS[:4]))
-    io.check_output_folder(folder, overwrite or is_ours, [TABLE])
+        return (folder / TABLE).read_text("utf-8-sig", "replace").startswith(",".join(_COLUMNS[:4]))
+    return False
 
 
 def _series_paths(inputs: Iterable[str | Path], output: Path) -> list[Path]:
@@ -140,7 +152,7 @@ def _series_paths(inputs: Iterable[str | Path], output: Path) -> list[Path]:
         if path.resolve() != output and emi_of(path) not in named
     ]
     files = list({path.resolve(): path for path in paths if path.is_file()}.values())
-    images = set(list_sources(files)[0]) if files else set()
+    images = set(list_sources(files, keep_outputs=True)[0]) if files else set()
     paths = [path for path in paths if path in images or not path.is_file()]
     if not any(path.exists() for path in paths):
         cause = f"{paths[0]} does not exist" if paths else "No series was given"
@@ -212,14 +224,14 @@ def _fit_one(job: _Job, threads: int | None) -> Row | InputError:
                 f"{job.folder} holds a result from other settings, or {job.source.name} has "
                 "changed since. Choose another folder, or replace it with --overwrite."
             )
-        io.check_output_folder(job.folder, job.overwrite or earlier == request)
-        series = io.read_series(job.source, **job.reading)
-        result = pipeline.fit(series, replace(job.settings, threads=threads))
-        result = replace(result, settings=job.settings)
-        _write_record(job, request, None)  # whatever is written next, a rerun may replace
-        io.write_outputs(job.folder, series, result, overwrite=True)
-        row = job.row("done", **_figures(result))
-        _write_record(job, request, row)
+        with io.output_folder(job.folder, job.overwrite or earlier == request):
+            series = io.read_series(job.source, **job.reading)
+            result = pipeline.fit(series, replace(job.settings, threads=threads))
+            result = replace(result, settings=job.settings)
+            _write_record(job, request, None)  # whatever is written next, a rerun may replace
+            io.write_outputs(job.folder, series, result, overwrite=True)
+            row = job.row("done", **_figures(result))
+            _write_record(job, request, row)
     except InputError as error:
         return error
     return row

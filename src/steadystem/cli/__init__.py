@@ -10,22 +10,35 @@ import gc
 import io
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
 from steadystem import __version__
 from steadystem.cli.terminal import BAD_INPUT, INTERRUPTED, tell
-from steadystem.errors import InputError, Stopped
+from steadystem.errors import Caution, InputError, Stopped
 
 _COMMANDS = ("gui", "fit", "simulate", "measure", "precision", "batch", "apply")
 
 
 class _Parser(argparse.ArgumentParser):
+    _is_mixing = False
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # -90,0 and -1e6 are values
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A subcommand takes its files before, between and after its flags."""
+        if self._subparsers is not None or self._is_mixing:
+            return super().parse_known_args(args, namespace)
+        self._is_mixing = True  # before Python 3.13, the mixed parse calls this method again
+        try:
+            return self.parse_known_intermixed_args(args, namespace)
+        finally:
+            self._is_mixing = False
 
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"{self.prog}: {message}\nSee {self.prog} --help.\n")
@@ -59,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as end:
         return int(end.code or 0)
     try:
-        return args.run(args)
+        return args.run(args) if args.command == "gui" else _run_guarded(args)
     except InputError as error:
         tell(f"steadystem: {error}")
         return BAD_INPUT
@@ -69,6 +82,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (KeyboardInterrupt, Stopped):
         tell("steadystem: stopped.")
         return INTERRUPTED
+
+
+def _run_guarded(args: argparse.Namespace) -> int:
+    """Run a subcommand so that it cannot replace what it reads, and print its cautions plainly."""
+    from steadystem.io.safety import guarding_inputs
+
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any) -> None:
+        tell(f"Warning: {message}") if category is Caution else usual(message, category, *place)
+
+    with guarding_inputs(), warnings.catch_warnings():
+        warnings.simplefilter("default", Caution)
+        warnings.showwarning = show  # type: ignore[assignment]
+        return args.run(args)
 
 
 def _collect_less_garbage() -> None:

@@ -1,6 +1,7 @@
 """``steadystem apply``: a fit's fields on spectrum images, other detectors, or each frame."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -75,8 +76,11 @@ def _data(args: argparse.Namespace) -> Any:
         series = io.load_work(path / "result.h5" if path.is_dir() else path).series
         if series is not None and not spectral and args.detector is None:
             return series
-        if series is None or not series.sources:
-            raise InputError(f"The files that {args.result} was fitted to are unknown. Name them.")
+        if series is None or not series.sources or not all(map(os.path.exists, series.sources)):
+            raise InputError(
+                f"The files that {args.result} was fitted to are unknown, have moved, or now hold "
+                "another scan. Name the files to correct."
+            )
         paths = series.sources
     if spectral:
         return read_spectra(paths, detector=args.detector)

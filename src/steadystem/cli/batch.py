@@ -36,7 +36,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     settings = options.settings_from(args)
     from steadystem.batch.files import TABLE, run_batch
-    from steadystem.io.outputs import outdated_measures
+    from steadystem.io.outputs import outdated_outputs
 
     counts: Counter[str] = Counter()
     with stop_on_interrupt() as stop:
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
                     caution += f" ({row['verdict']})"
                 tell(f"{fraction:4.0%} {row['series']}: {row['status']}{caution}")
             folder = Path(args.output, row["series"])
-            if row["status"] == "done" and (outdated := outdated_measures(folder)):
+            if row["status"] == "done" and (outdated := outdated_outputs(folder)):
                 tell(f"Warning: {folder}: {outdated}")
     print(
         f"{counts['done']} fitted, {counts['skipped']} skipped as finished, "

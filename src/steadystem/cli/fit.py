@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Any
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from steadystem.model.finding import Finding
     from steadystem.model.result import Result
     from steadystem.model.series import Series
+
+_LONGEST_NAME = 255  # bytes, on nearly every file system
 
 
 def add_parser(subparsers: Any) -> None:
@@ -56,20 +59,29 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from steadystem import io
-    from steadystem.model.screening import usable_frames
 
-    folder = Path(args.output).expanduser()
     settings = options.settings_from(args)
     series = options.series_from(args, args.inputs)
     atoms = None if args.atoms is None else io.read_atoms(args.atoms, series)
     channels = _channels(args, series)
-    names = [*io.OUTPUTS, *[io.TRACKS] * settings.tracks, *channels]
-    sources = [source for each in (series, *channels.values()) for source in each.sources]
-    sources += [path for path in (args.atoms, args.settings) if path]
-    io.protect_inputs([folder / name for name in names], sources)
-    io.check_output_folder(folder, args.overwrite, names)
-    usable_frames(series, settings)  # refuse before the solver is loaded or compiled
+    names = [*channels, *[io.TRACKS] * settings.tracks, *io.OUTPUTS]
+    with io.output_folder(args.output, args.overwrite, names):
+        return _fit_and_write(args, series, settings, atoms, channels, names)
 
+
+def _fit_and_write(
+    args: argparse.Namespace,
+    series: "Series",
+    settings: Settings,
+    atoms: "Atoms | None",
+    channels: dict[str, "Series"],
+    names: list[str],
+) -> int:
+    from steadystem import io
+    from steadystem.model.screening import usable_frames
+
+    folder = Path(args.output).expanduser()
+    usable_frames(series, settings)  # refuse before the solver is loaded or compiled
     checkpoint = io.Checkpoint(folder, series, settings, atoms, args.checkpoint_every)
     with stop_on_interrupt() as stop:  # the writing too, so that a late Ctrl-C loses nothing
         result = _fit(series, settings, atoms, checkpoint, stop, args.quiet)
@@ -83,6 +95,8 @@ def run(args: argparse.Namespace) -> int:
             )
             return INTERRUPTED
         images = {name: steadystem.apply_fields(result, each) for name, each in channels.items()}
+        others = [source for each in channels.values() for source in each.sources]
+        result = replace(result, sources=tuple(dict.fromkeys([*result.sources, *others])))
         io.write_outputs(folder, series, result, args.overwrite, images=images)
     _report(result, folder)
     if stopped:
@@ -131,16 +145,21 @@ def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]
 
     channels = {}
     for given in args.apply_to:
+        stem = given
         if given.casefold() in map(str.casefold, series.detectors):
             channel = io.read_series(args.inputs, detector=given, pixel_size_nm=args.pixel_size)
         elif os.path.exists(given):
             channel = io.read_series(given, pixel_size_nm=args.pixel_size)
+            path = Path(os.path.abspath(given))
+            stem = path.name if path.is_dir() else path.stem
         else:
             offer = f" ({', '.join(series.detectors)})" if series.detectors else ""
             raise InputError(f"{given} is neither a file nor a detector of {series.name}{offer}.")
         check_same_scans(given, channel.shape, series.shape)
-        name = "corrected_{}.tif".format(re.sub(r"[^\w-]+", "_", Path(given).stem))
-        if name in channels:
+        name = "corrected_{}.tif".format(re.sub(r"[^\w.-]+", "_", stem))
+        if len(os.fsencode(name)) > _LONGEST_NAME:
+            raise InputError(f"The name of the output, {name}, would be too long. Rename {given}.")
+        if name.casefold() in map(str.casefold, channels):
             raise InputError(f"Two channels would both be written to {name}. Rename {given}.")
         channels[name] = channel
     return channels
@@ -148,7 +167,7 @@ def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]
 
 def _report(result: "Result", folder: Path) -> None:
     from steadystem.checks.wording import faults, notes, verdict_text
-    from steadystem.io.outputs import outdated_measures
+    from steadystem.io.outputs import outdated_outputs
 
     frames = len(result.estimate.motion.used)
     print(
@@ -158,7 +177,7 @@ def _report(result: "Result", folder: Path) -> None:
     )
     print(f"The results are in {folder}. Look at report.png first.")
     print(verdict_text(result.findings), flush=True)
-    if outdated := outdated_measures(folder):
+    if outdated := outdated_outputs(folder):
         tell(f"Warning: {outdated}")
     for fault in faults(result.findings):
         tell(f"Warning: {fault.text}{_flag_advice(fault, result.settings)}")

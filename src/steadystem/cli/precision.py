@@ -61,24 +61,33 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from steadystem import io
+
+    groups = {name: getattr(args, name) for name in ("sizes", "max_groups", "scheduler")}
+    studying = args.study or any(value is not None for value in groups.values())
+    if args.output is None:
+        _measure(args, groups, studying)
+        return 0
+    stems = ("precision", "distances") if studying else ("distances",)
+    names = [stem + suffix for stem in stems for suffix in _SUFFIXES]
+    with io.output_folder(args.output, args.overwrite, names):
+        _save(Path(args.output).expanduser(), _measure(args, groups, studying))
+    return 0
+
+
+def _measure(args: argparse.Namespace, groups: dict[str, Any], studying: bool) -> dict[str, Any]:
+    """Print the precision, and give a function that draws each figure, by its files' stem."""
     from steadystem.batch.study import precision_study_steps
     from steadystem.measurement.precision import precision
     from steadystem.plots.precision import draw_distances, draw_study
 
     pairs = {name: getattr(args, name) for name in ("vectors", "kind", "margin") if name in args}
-    groups = {name: getattr(args, name) for name in ("sizes", "max_groups", "scheduler")}
-    studying = args.study or any(value is not None for value in groups.values())
-    if args.output is not None:
-        stems = ("distances", "precision") if studying else ("distances",)
-        names = [stem + suffix for stem in stems for suffix in _SUFFIXES]
-        io.check_output_folder(args.output, args.overwrite, names)
     work = _saved_work(args) or _fitted_work(args)
     assert work.result is not None
     measured = precision(work.result, **pairs)
     print(measured, flush=True)
     for warning in work.result.warnings:
         tell(f"Warning: {warning}")
-    study = None
+    drawings = {"distances": lambda figure: draw_distances(figure, measured)}
     if studying:
         if work.series is None:
             raise InputError(
@@ -91,11 +100,8 @@ def run(args: argparse.Namespace) -> int:
             )
             study = finish(steps, show)
         print(f"\n{study}")
-    if args.output is not None:
-        _save(Path(args.output, "distances"), draw_distances, measured)
-        if study is not None:
-            _save(Path(args.output, "precision"), draw_study, study)
-    return 0
+        drawings["precision"] = lambda figure: draw_study(figure, study)
+    return drawings
 
 
 def _saved_work(args: argparse.Namespace) -> "Work | None":
@@ -134,15 +140,20 @@ def _fitted_work(args: argparse.Namespace) -> "Work":
     return io.Work(series, settings, result=result)
 
 
-def _save(stem: Path, draw: Any, data: Any) -> None:
+def _save(folder: Path, drawings: dict[str, Any]) -> None:
     from matplotlib.figure import Figure
 
     from steadystem import io
     from steadystem.plots.export import plot_bytes
 
-    figure = Figure((6, 3.6))
-    table = draw(figure, data)
-    for suffix in _SUFFIXES:
-        with io.atomic(stem.with_suffix(suffix)) as draft:
-            draft.write_bytes(plot_bytes(figure, table, suffix))
-    tell(f"Wrote {stem}{', '.join(_SUFFIXES)}")
+    contents = {}
+    for stem, draw in drawings.items():
+        table = draw(figure := Figure((6, 3.6)))
+        contents |= {stem + suffix: plot_bytes(figure, table, suffix) for suffix in _SUFFIXES}
+    with io.atomic_together(folder / name for name in contents) as drafts:
+        for draft, content in zip(drafts, contents.values(), strict=True):
+            draft.write_bytes(content)
+    for stem in drawings:
+        tell(f"Wrote {folder / stem}{', '.join(_SUFFIXES)}")
+    if "precision" not in drawings and (folder / "precision.csv").exists():
+        tell(f"Warning: {folder / 'precision.csv'} and its figures are from an earlier run.")

@@ -98,8 +98,11 @@ def run(args: argparse.Namespace) -> int:
         relation = "does not go with" if "specimen" in given else "needs"
         raise InputError(f"{_flag(min(unknown))} {relation} --specimen.")
     simulation = simulator(**given)
-    with io.atomic_together(folder / name for name in _NAMES) as (series, atoms, displacement):
-        io.write_tiff(series, simulation.series.frames, args.pixel_size)
+    with (
+        io.output_folder(folder, args.overwrite, _NAMES),
+        io.atomic_together(folder / name for name in _NAMES) as (series, atoms, displacement),
+    ):
+        io.write_tiff(series, simulation.series.frames, args.pixel_size, derived=False)
         io.write_atoms(atoms, simulation.atoms, args.pixel_size)
         np.save(displacement, simulation.displacement)
 

@@ -2,7 +2,14 @@
 
 from steadystem.io.atom_lists import read_atoms, write_atoms
 from steadystem.io.checkpoint import Checkpoint
-from steadystem.io.outputs import OUTPUTS, TRACKS, check_output_folder, summary, write_outputs
+from steadystem.io.outputs import (
+    OUTPUTS,
+    TRACKS,
+    check_output_folder,
+    output_folder,
+    summary,
+    write_outputs,
+)
 from steadystem.io.reader import read_series
 from steadystem.io.safety import atomic, atomic_together, protect_inputs
 from steadystem.io.settings_files import given_settings, read_settings, write_settings
@@ -27,6 +34,7 @@ __all__ = [
     "load_result",
     "load_work",
     "natural_order",
+    "output_folder",
     "protect_inputs",
     "read_atoms",
     "read_series",

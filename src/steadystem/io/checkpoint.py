@@ -1,14 +1,17 @@
 """The state of a long fit, saved now and then so that it can carry on after a kill."""
 
 import hashlib
+import os
 import time
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain, count
 from pathlib import Path
 
 from steadystem import __version__
 from steadystem.errors import InputError
+from steadystem.io.safety import guarding_inputs, protect_inputs
 from steadystem.io.work import Work, fingerprint, load_work, save_work
 from steadystem.model.atoms import Atoms
 from steadystem.model.progress import Progress
@@ -18,12 +21,16 @@ from steadystem.model.settings import Settings
 
 
 class Checkpoint:
-    """checkpoint.h5 in an output folder. It serves only the same frames, settings and atoms."""
+    """checkpoint.h5 in an output folder. It serves only the same frames, settings and atoms.
+
+    If another file has that name, it is checkpoint-2.h5, and so on.
+    """
 
     def __init__(
         self, folder: Path, series: Series, settings: Settings, atoms: Atoms | None, every: float
     ) -> None:
-        self.path = folder / "checkpoint.h5"
+        names = chain(["checkpoint.h5"], (f"checkpoint-{number}.h5" for number in count(2)))
+        self.path = next(folder / name for name in names if _is_replaceable(folder / name))
         self._work = Work(series, settings, atoms=atoms)
         self._series = series
         self._every = every
@@ -31,11 +38,8 @@ class Checkpoint:
 
     def load(self) -> Result | None:
         """The estimate that an earlier run of this fit left, if any."""
-        with suppress(InputError):
-            saved = load_work(self.path)
-            if saved.extras.get("run") == self._run:
-                return saved.result
-        return None
+        saved = _saved(self.path)
+        return saved.result if saved and saved.extras["run"] == self._run else None
 
     def offer(self, state: Progress) -> None:
         """Save the state if it is time to, but never spend over a tenth of the run on saving."""
@@ -51,7 +55,8 @@ class Checkpoint:
         )
 
     def remove(self) -> None:
-        self.path.unlink(missing_ok=True)
+        if _is_replaceable(self.path):
+            self.path.unlink(missing_ok=True)
 
     @cached_property
     def _run(self) -> str:
@@ -65,3 +70,19 @@ class Checkpoint:
             None if atoms is None else (atoms.positions.tolist(), atoms.ids.tolist()),
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _saved(path: Path) -> Work | None:
+    """The work in a file, if that is a fit's checkpoint."""
+    with suppress(InputError), guarding_inputs():  # reading it does not make it the command's input
+        work = load_work(path, frames=False)
+        return work if "run" in (work.extras or {}) else None
+    return None
+
+
+def _is_replaceable(path: Path) -> bool:
+    try:
+        protect_inputs([path])
+    except InputError:
+        return False
+    return not os.path.lexists(path) or _saved(path) is not None

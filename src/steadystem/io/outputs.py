@@ -6,7 +6,8 @@ import os
 import secrets
 import shutil
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ import numpy as np
 from steadystem import __version__
 from steadystem.errors import InputError
 from steadystem.io.atom_lists import write_atoms
+from steadystem.io.locks import claimed
+from steadystem.io.own_files import is_our_output
 from steadystem.io.safety import PathLike, atomic_together, check_replaceable, protect_inputs
 from steadystem.io.settings_files import given_settings
 from steadystem.io.tiff_writing import write_tiff
@@ -37,6 +40,7 @@ def check_output_folder(
 ) -> None:
     """Refuse a folder that cannot be written to or, without ``overwrite``, holds ``names``."""
     folder = Path(folder).expanduser()
+    protect_inputs(folder / name for name in names)
     try:
         nearest = next(
             path for path in (folder, *folder.absolute().parents) if os.path.lexists(path)
@@ -56,6 +60,16 @@ def check_output_folder(
         ) from error
     for name in taken:
         check_replaceable(folder / name)
+
+
+@contextmanager
+def output_folder(
+    folder: PathLike, overwrite: bool = False, names: Sequence[str] = OUTPUTS
+) -> Iterator[None]:
+    """`check_output_folder`, and meanwhile refuse other runs that end with the same last name."""
+    with claimed(Path(folder).expanduser() / names[-1]):
+        check_output_folder(folder, overwrite, names)
+        yield
 
 
 def _try_making(folder: Path, nearest: Path) -> None:
@@ -98,41 +112,64 @@ def write_outputs(
     >>> sorted(path.name for path in Path("results").iterdir())
     ['atoms.csv', 'corrected.tif', 'report.png', 'result.h5', 'summary.json']
     """
+    folder, images = Path(folder).expanduser(), images or {}
+    names = list(dict.fromkeys([*images, *[TRACKS] * (result.tracks is not None), *OUTPUTS]))
+    targets, inputs = [folder / name for name in names], (*series.sources, *result.sources)
+    protect_inputs(targets, inputs)
+    with output_folder(folder, overwrite, names):
+        outdated = [folder / name for name in _listed_images(folder) if name not in names]
+        with atomic_together(targets) as drafts:
+            _write_drafts(dict(zip(names, drafts, strict=True)), series, result, images)
+        if overwrite and result.tracks is None:
+            remove_tracks(folder / TRACKS)
+        for path in filter(is_our_output, outdated):  # they would pass for images of this fit
+            with suppress(InputError, OSError):
+                protect_inputs([path], inputs)
+                path.unlink()
+
+
+def _write_drafts(
+    drafts: dict[str, Path], series: Series, result: Result, images: Mapping[str, np.ndarray]
+) -> None:
     from steadystem.plots.report import report_figure  # Matplotlib is slow to import
 
-    images = {**(images or {}), "corrected.tif": result.corrected}
-    names = list(dict.fromkeys([*images, *[TRACKS] * (result.tracks is not None), *OUTPUTS]))
-    check_output_folder(folder, overwrite, names)
-    targets = [Path(folder).expanduser() / name for name in names]
-    protect_inputs(targets, series.sources)
-    with atomic_together(targets) as paths:
-        drafts = dict(zip(names, paths, strict=True))
-        write_atoms(drafts["atoms.csv"], result.atoms, result.pixel_size_nm)
-        if result.tracks is not None:
-            write_tracks(drafts[TRACKS], result.tracks, result.pixel_size_nm)
-        for name, image in images.items():
-            write_tiff(drafts[name], image, result.pixel_size_nm)
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "Glyph"
-            )  # a file name in a script that the font lacks
-            quickly = {"compress_level": 2}
-            report_figure(series, result).savefig(drafts["report.png"], pil_kwargs=quickly)
-        save_result(drafts["result.h5"], series, result)
-        text = json.dumps(summary(series, result), indent=2, allow_nan=False)
-        drafts["summary.json"].write_text(text + "\n", encoding="utf-8")
-    if overwrite and result.tracks is None:
-        remove_tracks(Path(folder).expanduser() / TRACKS)
+    write_atoms(drafts["atoms.csv"], result.atoms, result.pixel_size_nm)
+    if result.tracks is not None:
+        write_tracks(drafts[TRACKS], result.tracks, result.pixel_size_nm)
+    for name, image in {**images, "corrected.tif": result.corrected}.items():
+        write_tiff(drafts[name], image, result.pixel_size_nm)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a file name in a script that no font has
+        quickly = {"compress_level": 2}
+        report_figure(series, result).savefig(drafts["report.png"], pil_kwargs=quickly)
+    save_result(drafts["result.h5"], series, result)
+    record = summary(series, result) | {"images": list(images)}
+    text = json.dumps(record, indent=2, allow_nan=False)
+    drafts["summary.json"].write_text(text + "\n", encoding="utf-8")
 
 
-def outdated_measures(folder: PathLike) -> str:
-    """What to say of a measurement beside a fit that was just written; empty if there is none."""
-    if not (Path(folder).expanduser() / MEASURE_OUTPUTS[-1]).exists():
-        return ""
-    return (
-        f"{MEASURE_OUTPUTS[0]} and the figures in that folder were made earlier, and not from "
-        "this fit. Measure again to replace them."
-    )
+def _listed_images(folder: Path) -> list[str]:
+    """The further images that the fit in ``folder`` wrote."""
+    try:
+        listed = json.loads((folder / OUTPUTS[-1]).read_text("utf-8"))["images"]
+        return [name for name in os.listdir(folder) if name in listed]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def outdated_outputs(folder: PathLike, *, measures: bool = True) -> str:
+    """What to say of earlier outputs beside a fit that was just written; empty if there is none."""
+    folder = Path(folder).expanduser()
+    current = {*OUTPUTS, *_listed_images(folder)}
+    names = sorted(p.name for p in folder.glob("*") if p.name not in current and is_our_output(p))
+    names += [name for name in ("distances.csv", "precision.csv") if (folder / name).exists()]
+    texts = [f"Made earlier, and not from this fit: {', '.join(names)}."] * bool(names)
+    if measures and (folder / MEASURE_OUTPUTS[-1]).exists():
+        texts.append(
+            f"{MEASURE_OUTPUTS[0]} and the figures in that folder were made earlier, and not from "
+            "this fit. Measure again to replace them."
+        )
+    return " ".join(texts)
 
 
 def summary(series: Series, result: Result) -> dict[str, Any]:

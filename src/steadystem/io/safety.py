@@ -5,18 +5,23 @@ import os
 import re
 import secrets
 import shutil
+import socket
 import time
+import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
-import psutil
-
 from steadystem.errors import InputError
+from steadystem.io.locks import locked
 
 PathLike = str | os.PathLike[str]
 
 _DRAFT = ".partial-"
+_THIS_COMPUTER = f"{zlib.crc32(ascii(socket.gethostname()).encode()):08x}"
+_ABANDONED_SECONDS = 24 * 3600  # since another computer last wrote to its draft
+_inputs: ContextVar[set[PathLike] | None] = ContextVar("inputs", default=None)
 # Virus scanners and search indexers hold a new file for a moment. Seconds to wait for them.
 _WAITS = (0.05, 0.2, 0.5)
 # How HDF5 reports a file that another program holds, where it gives no error number.
@@ -34,6 +39,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             raise InputError(f"{path} does not exist.")
         if path.stat().st_size == 0:
             raise InputError(f"{path} is empty (0 bytes). Copy or save it again.")
+        note_inputs([path])
         yield
     except InputError:
         raise
@@ -77,14 +83,18 @@ def atomic(path: PathLike) -> Iterator[Path]:
 def atomic_together(paths: Iterable[PathLike]) -> Iterator[list[Path]]:
     """Like `atomic`, but no file is replaced until all are whole, and then all or none are."""
     targets = [Path(os.path.realpath(Path(path).expanduser())) for path in paths]
-    tag = f"{_DRAFT}{os.getpid()}-{secrets.token_hex(4)}"
+    tag = f"{_DRAFT}{_THIS_COMPUTER}-{secrets.token_hex(4)}"
     drafts = [path.with_name(f"{tag}-{i}{path.suffix}") for i, path in enumerate(targets)]
+    protect_inputs(targets)
+    holding = ExitStack()
     try:
         for target in targets:
             if target.is_dir():
                 raise InputError(f"{target} is a folder, so a file cannot take its name.")
             target.parent.mkdir(parents=True, exist_ok=True)
-        _remove_abandoned(targets[0].parent)
+        for folder in {target.parent for target in targets}:
+            _remove_abandoned(folder)
+            holding.enter_context(locked(folder / f"{tag}-lock"))
         yield drafts
         for draft, target in zip(drafts, targets, strict=True):
             with open(draft, "rb+") as file:
@@ -102,6 +112,7 @@ def atomic_together(paths: Iterable[PathLike]) -> Iterator[list[Path]]:
         for draft in drafts:
             with suppress(OSError):
                 draft.unlink()
+        holding.close()
 
 
 def check_replaceable(target: Path) -> None:
@@ -176,16 +187,53 @@ def _replace(source: Path, target: Path) -> None:
 
 
 def _remove_abandoned(folder: Path) -> None:
-    """Delete the drafts of processes that were killed."""
-    for draft in folder.glob(f"{_DRAFT}*-*-*"):
-        with suppress(OSError, ValueError):
-            if not psutil.pid_exists(int(draft.name.split("-")[1])):
-                draft.unlink()
+    """Delete the drafts of processes that were killed, and so no longer hold their lock.
+
+    Some shared drives hide one computer's locks from the others, so we give those time as well.
+    """
+    for draft in list(folder.glob(f"{_DRAFT}*-*-*")):
+        with suppress(OSError):
+            _, computer, save, *_ = draft.name.split("-")
+            age = time.time() - draft.stat().st_mtime
+            if computer != _THIS_COMPUTER and age < _ABANDONED_SECONDS:
+                continue
+            lock = folder / f"{_DRAFT}{computer}-{save}-lock"
+            with locked(lock) as is_free:
+                if is_free:
+                    draft.unlink()
 
 
-def protect_inputs(targets: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
-    """Refuse to write over a file that was read."""
-    existing = [path for path in inputs if os.path.exists(path)]
-    for target in targets:
-        if os.path.exists(target) and any(os.path.samefile(target, path) for path in existing):
-            raise InputError(f"{target} is an input, and is never replaced. Choose another place.")
+@contextmanager
+def guarding_inputs() -> Iterator[None]:
+    """Within this, no file that is read can be replaced. Every command runs so."""
+    token = _inputs.set(set())
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def note_inputs(paths: Iterable[PathLike]) -> None:
+    """Add to the files that `guarding_inputs` protects, if it is in force."""
+    if (noted := _inputs.get()) is not None:
+        noted.update(paths)
+
+
+def protect_inputs(targets: Iterable[PathLike], inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse to write over these ``inputs``, or those of the running command, by any name."""
+    existing = {key: target for target in targets if (key := _identity(target))}
+    for path in (*inputs, *(_inputs.get() or ())) if existing else ():
+        if (key := _identity(path)) in existing:
+            raise InputError(
+                f"{existing[key]} is an input, and is never replaced. Choose another place."
+            )
+
+
+def _identity(path: PathLike) -> object:
+    """What all names of one file have in common; None if there is no such file."""
+    with suppress(OSError, ValueError):
+        path = os.path.expanduser(path)
+        found = os.stat(path)
+        # Some network drives number no files.
+        return (found.st_dev, found.st_ino or os.path.normcase(os.path.realpath(path)))
+    return None

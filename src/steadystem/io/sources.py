@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from steadystem.errors import InputError
+from steadystem.io.own_files import is_our_output
 from steadystem.io.safety import PathLike
 
 # Where one image is in a folder in two formats, the earlier format is read.
@@ -42,14 +43,17 @@ _NOTES = {
 }
 
 
-def list_sources(given: PathLike | Iterable[PathLike]) -> tuple[list[Path], list[str]]:
+def list_sources(
+    given: PathLike | Iterable[PathLike], *, keep_outputs: bool = False
+) -> tuple[list[Path], list[str]]:
     """The files behind paths, folders and patterns, and notes on what was done to the list."""
     names = [given] if isinstance(given, str | os.PathLike) else list(given)
     if not names or "" in names:
         raise InputError("No input was given. Name a stack, several frames or a folder.")
     paths = [path for name in names for path in _expanded(Path(name).expanduser())]
     paths = [path for path in paths if not _is_stray(path)] or paths
-    notes = []
+    notes: list[str] = []
+    paths = paths if keep_outputs else _without_our_outputs(paths, notes) or paths
     if _is_from_a_shell(paths) and paths != natural_order(paths):
         paths = natural_order(paths)
         listed = ", ".join(path.name for path in paths[:4]) + (", …" if len(paths) > 4 else "")
@@ -114,7 +118,7 @@ def _folder(folder: Path, notes: list[str]) -> list[Path]:
         for path in natural_order(folder.iterdir())
         if path.suffix.lower() in SUFFIXES and not (_is_stray(path) or path.is_dir())
     ]
-    files = _without_companions([path for path in files if not _is_our_output(path)])
+    files = _without_companions(_without_our_outputs(files, notes))
     if not files:
         raise InputError(
             f"The folder {folder} holds no frames: no file ends in {', '.join(SUFFIXES)}. "
@@ -138,9 +142,15 @@ def _folder(folder: Path, notes: list[str]) -> list[Path]:
     return natural_order(formats[best])
 
 
-def _is_our_output(path: Path) -> bool:
-    is_named_so = path.name == "report.png" or re.fullmatch(r"corrected(_.*)?\.tif", path.name)
-    return bool(is_named_so) and path.with_name("result.h5").exists()
+def _without_our_outputs(files: list[Path], notes: list[str]) -> list[Path]:
+    """Corrected images would count the scans beside them twice. Alone, they can be a series."""
+    recorded = [path for path in files if not is_our_output(path)] if len(files) > 1 else files
+    if not recorded:  # but the images in a fit's folder are no series
+        folders = {path.parent for path in files}
+        return [] if len(folders) == 1 and (min(folders) / "result.h5").exists() else files
+    if ours := sorted(path.name for path in {*files} - {*recorded}):
+        notes.append(f"SteadySTEM's own output was left out: {', '.join(ours)}.")
+    return recorded
 
 
 def _without_companions(files: list[Path]) -> list[Path]:

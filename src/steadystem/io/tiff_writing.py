@@ -1,21 +1,32 @@
 """Calibrated TIFF files out."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import tifffile
 
+from steadystem.errors import Caution
+from steadystem.io.own_files import SIGNATURE
 from steadystem.io.safety import PathLike, atomic
+
+_MOST_BYTES = 2**32 - 2**25  # that a TIFF can address, with room for its directories
+_ROUNDING = 1e-3  # of an image's range: less than the noise of any average of scans
 
 
 def write_tiff(
-    path: PathLike, image: Any, pixel_size_nm: tuple[float, float] | None = None
+    path: PathLike,
+    image: Any,
+    pixel_size_nm: tuple[float, float] | None = None,
+    *,
+    derived: bool = True,
 ) -> None:
     """Write a calibrated TIFF that ImageJ reads, one plane at a time if ``image`` is lazy.
 
     ``image`` is (H, W) or (K, H, W), optionally with a last axis of 3 or 4 uint8 colours or of
-    2 components, which become channels.
+    2 components, which become channels. A ``derived`` image is signed, so that it is never taken
+    for one of a series' frames, and becomes float32. Any other keeps its type and every value.
     """
     is_colour = image.dtype == np.uint8 and image.ndim > 2 and image.shape[-1] in (3, 4)
     axes = "YXS" if is_colour else "YX"
@@ -23,10 +34,10 @@ def write_tiff(
         image, axes = np.moveaxis(image, -1, -3), "CYX"
     axes = "T" * (image.ndim - len(axes)) + axes
     leading = image.shape[: axes.index("Y")]
-    dtype = _stored_type(np.asarray(image[(0,) * len(leading)]))
+    first = np.asarray(image[(0,) * len(leading)])
+    dtype = _stored_type(first) if derived else first.dtype
     calibration: dict[str, Any] = {"unit": "nm"} if pixel_size_nm else {}
     height, width = pixel_size_nm or (1, 1)
-    # tifffile's own ImageJ mode refuses float64, which ImageJ does read.
     description = tifffile.imagej_description(image.shape, axes=axes, **calibration)
     with atomic(path) as draft:
         tifffile.imwrite(
@@ -39,7 +50,10 @@ def write_tiff(
             resolutionunit="none",
             description=description,
             metadata=None,
-            bigtiff=math.prod(image.shape) * dtype.itemsize > 2**32 - 2**25,
+            software=SIGNATURE if derived else None,
+            # ImageJ reads no BigTIFF. Its own large stacks list only their first plane.
+            bigtiff=False,
+            truncate=math.prod(image.shape) * dtype.itemsize > _MOST_BYTES,
         )
 
 
@@ -50,4 +64,12 @@ def _stored_type(plane: np.ndarray) -> np.dtype:
     values = plane[np.isfinite(plane)].astype(float)
     with np.errstate(over="ignore"):
         rounding = np.abs(values.astype(np.float32) - values).max(initial=0)
-    return np.dtype(float if values.size and rounding > 1e-4 * np.ptp(values) else np.float32)
+    if not values.size or rounding <= _ROUNDING * (np.ptp(values) or abs(values[0])):
+        return np.dtype(np.float32)
+    warnings.warn(
+        "An image lies on so large an offset that it was saved as float64, which ImageJ opens only "
+        "through Bio-Formats. To avoid that, subtract the offset from the frames.",
+        Caution,
+        stacklevel=3,
+    )
+    return np.dtype(float)

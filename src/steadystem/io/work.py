@@ -17,7 +17,7 @@ from steadystem.io.hdf5_stream import Stream
 from steadystem.io.migration import from_format_1, from_format_2
 from steadystem.io.reader import read_series
 from steadystem.io.records import frozen, restore, store
-from steadystem.io.safety import PathLike, atomic, protect_inputs, reading
+from steadystem.io.safety import PathLike, atomic, note_inputs, protect_inputs, reading
 from steadystem.model.atoms import Atoms
 from steadystem.model.motion import Motion
 from steadystem.model.result import Detection, Result
@@ -26,6 +26,7 @@ from steadystem.model.settings import Settings
 
 FORMAT_VERSION = 3
 _FORMAT = "steadystem"
+_AVERAGE = "corrected.tif"
 _EMBEDDED_BYTES = 256 * 2**20
 _PARTS = ("settings", "detection", "atoms", "result", "extras")
 _FACTS = [spec.name for spec in fields(Series) if spec.name != "frames"]
@@ -56,7 +57,8 @@ def save_work(path: PathLike, work: Work, *, light: bool = False) -> None:
     With ``light``, for autosaves and checkpoints, what can be had again is left out: the
     per-pixel fields, and frames that are in files.
     """
-    protect_inputs([path], work.series.sources if work.series else ())
+    for holder in filter(None, (work.series, work.result)):
+        protect_inputs([path], holder.sources)  # type: ignore[attr-defined]
     with atomic(path) as draft, Stream(draft) as stream:
         with h5py.File(stream, "w") as file:
             file.attrs.update(format=_FORMAT, format_version=FORMAT_VERSION, written_by=__version__)
@@ -71,12 +73,14 @@ def save_work(path: PathLike, work: Work, *, light: bool = False) -> None:
         stream.check()
 
 
-def load_work(path: PathLike) -> Work:
-    """Read a file written by `save_work`."""
+def load_work(path: PathLike, *, frames: bool = True) -> Work:
+    """Read a file written by `save_work`; without ``frames``, all of it but the series."""
     path = Path(path).expanduser()
     with _opened(path) as file:
-        series = _restore_series(file, path.parent) if "series" in file else None
-        return Work(series, **{name: _restored(file, name) for name in _PARTS})
+        series = _restore_series(file, path.parent) if frames and "series" in file else None
+        parts = {name: _restored(file, name) for name in _PARTS}
+        parts["result"] = _with_sources(parts["result"], file, path.parent)
+    return Work(series, **parts)
 
 
 def save_result(
@@ -121,8 +125,9 @@ def load_result(path: PathLike) -> Result:
     True
     """
     path = Path(path).expanduser()
-    with _opened(path / "result.h5" if path.is_dir() else path) as file:
-        result = _restored(file, "result")
+    saved = path / "result.h5" if path.is_dir() else path
+    with _opened(saved) as file:
+        result = _with_sources(_restored(file, "result"), file, saved.parent)
     if result is None:
         raise InputError(f"{path} was saved before refining, so it holds no result yet.")
     return result
@@ -130,7 +135,7 @@ def load_result(path: PathLike) -> Result:
 
 def is_work_file(path: PathLike) -> bool:
     """Whether SteadySTEM wrote this file, in any version."""
-    with suppress(OSError), h5py.File(path, "r", locking=False) as file:
+    with suppress(OSError, ValueError), open(path, "rb") as stream, h5py.File(stream) as file:
         return bool(file.attrs.get("format") == _FORMAT)
     return False
 
@@ -146,7 +151,8 @@ def fingerprint(series: Series, *, quick: bool = False) -> str:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
-    with reading(path, "a SteadySTEM file"), h5py.File(path, "r", locking=False) as file:
+    # Through a stream, HDF5 takes no lock, and does not mind how else this process has it open.
+    with reading(path, "a SteadySTEM file"), open(path, "rb") as stream, h5py.File(stream) as file:
         if file.attrs.get("format") != _FORMAT:
             raise InputError(f"{path} is an HDF5 file, but SteadySTEM did not write it.")
         if file.attrs["format_version"] > FORMAT_VERSION:
@@ -202,21 +208,41 @@ def _store_frames(file: h5py.File, series: Series, stream: Stream) -> None:
         stream.check()
 
 
+def _places(stored: dict[str, Any], folder: Path) -> list[list[Path]]:
+    """Where the frames' files may be: as seen from the saved file, at their old path, beside it."""
+    places = (
+        [Path(os.path.normpath(folder.resolve() / s)) for s in stored.get("relative_sources", ())],
+        [Path(source) for source in stored["sources"]],
+        [folder.absolute() / Path(s.replace("\\", "/")).name for s in stored["sources"]],
+    )
+    return [place for i, place in enumerate(places) if place and place not in places[:i]]
+
+
+def _with_sources(result: Result | None, file: h5py.File, folder: Path) -> Result | None:
+    """The result, knowing also where its frames' files are after a move or a copy."""
+    if result is None:
+        return None
+    places = _places(restore(file, "series"), folder) if "series" in file else []
+    # A fit of another fit's corrected.tif has its own output of that name beside it.
+    found = [str(p) for place in places for p in place if os.path.isfile(p) and p.name != _AVERAGE]
+    sources = tuple(dict.fromkeys([*result.sources, *found]))
+    note_inputs(sources)
+    return replace(result, sources=sources)
+
+
 def _restore_series(file: h5py.File, folder: Path) -> Series | None:
+    """The series. Its ``sources`` never name files that now hold other frames."""
     stored = restore(file, "series")
     facts = {name: frozen(stored[name]) for name in _FACTS if name in stored}
-    if "frames" in file:
-        return Series(file["frames"][...], **facts)
-    places = (
-        facts["sources"],
-        [folder / source for source in stored.get("relative_sources", ())],
-        [folder / Path(source.replace("\\", "/")).name for source in facts["sources"]],
-    )
-    for sources in places:
+    frames = file["frames"][...] if "frames" in file else None
+    for sources in _places(stored, folder):
         with suppress(InputError):
             found = read_series(
                 sources, detector=facts["detector"], pixel_size_nm=facts["pixel_size_nm"]
             )
             if fingerprint(found, quick=True) == stored["fingerprint"]:
-                return replace(Series(found.frames, **facts), sources=found.sources)
-    return None
+                series = Series(found.frames if frames is None else frames, **facts)
+                return replace(series, sources=found.sources)
+    if any(map(os.path.exists, facts["sources"])):
+        facts["sources"] = ()
+    return None if frames is None else Series(frames, **facts)

@@ -155,6 +155,8 @@ class Result:
     findings: tuple[Finding, ...] = ()
     changes: tuple[Change, ...] = ()
     tracks: Tracks | None = None
+    # the files that it was made from, which no output may replace
+    sources: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> str:

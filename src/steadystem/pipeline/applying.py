@@ -1,6 +1,7 @@
 """A fit's displacement fields, applied to what was recorded together with its frames."""
 
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -11,11 +12,13 @@ import dask.array
 import numpy as np
 
 from steadystem import io
+from steadystem.correct.agreement import moved_otherwise
 from steadystem.correct.images import corrected_average, corrected_stack, mean_as_recorded
 from steadystem.correct.spectra import corrected_slabs, summed_channels, summed_type
-from steadystem.errors import InputError
+from steadystem.errors import Caution, InputError
 from steadystem.io.safety import PathLike
 from steadystem.io.spectra import Spectra, read_spectra, signal_spectra, write_hspy
+from steadystem.model.motion import Motion
 from steadystem.model.progress import Progress
 from steadystem.model.result import Result
 from steadystem.model.series import Series, check_same_scans
@@ -49,11 +52,10 @@ def apply_fields(
     3.0
     """
     motion = result.estimate.motion
-    if energy is not None:
-        return mean_as_recorded(_energy_maps(result, data, energy), motion)
-    recorded = _recorded(result, data)
+    recorded = _recorded(result, data) if energy is None else _energy_maps(result, data, energy)
+    _check_motion(recorded, motion)
     if isinstance(recorded, Series):
-        return corrected_average(recorded, motion)
+        return (corrected_average if energy is None else mean_as_recorded)(recorded, motion)
     mean = np.empty(recorded.data.shape[1:], summed_type(recorded.data))
     for channels, slab in corrected_slabs(recorded.data, motion):
         if slab.shape == mean.shape:
@@ -85,6 +87,7 @@ def corrected_series(
     series = _recorded(result, data) if energy is None else _energy_maps(result, data, energy)
     if isinstance(series, Spectra):
         raise InputError(f"{series.name}: a movie of spectra needs a range of energies to show.")
+    _check_motion(series, result.estimate.motion)
     return corrected_stack(series, result.estimate.motion, as_recorded=energy is not None)
 
 
@@ -120,19 +123,40 @@ def write_corrected(
     if whole and (movie or energy is not None):
         raise InputError(f"A map or a movie is written as a TIFF: let {path} end in .tif.")
     recorded = _spectra(result, data) if whole or energy is not None else _recorded(result, data)
-    io.protect_inputs([path], recorded.sources)
-    io.check_output_folder(path.parent, overwrite, [path.name])
+    io.protect_inputs([path], (*recorded.sources, *result.sources))
     size = result.pixel_size_nm or recorded.pixel_size_nm
-    if isinstance(recorded, Spectra) and energy is None:
-        if not whole:
-            raise InputError(
-                f"{recorded.name} holds spectra. Give a range of energies, or write a .hspy file."
-            )
-        slabs = corrected_slabs(recorded.data, motion, progress)
-        write_hspy(path, replace(recorded, pixel_size_nm=size), slabs, len(motion.used))
-    else:
-        correct = corrected_series if movie else apply_fields
-        io.write_tiff(path, correct(result, recorded, energy=energy), size)
+    if isinstance(recorded, Spectra) and energy is None and not whole:
+        raise InputError(
+            f"{recorded.name} holds spectra. Give a range of energies, or write a .hspy file."
+        )
+    with io.output_folder(path.parent, overwrite, [path.name]):
+        if isinstance(recorded, Spectra) and whole:
+            _check_motion(recorded, motion)
+            slabs = corrected_slabs(recorded.data, motion, progress)
+            write_hspy(path, replace(recorded, pixel_size_nm=size), slabs, len(motion.used))
+        else:
+            correct = corrected_series if movie else apply_fields
+            io.write_tiff(path, correct(result, recorded, energy=energy), size)
+
+
+def _check_motion(recorded: Series | Spectra, motion: Motion) -> None:
+    """Warn of frames that did not move as the fitted ones did."""
+
+    def frame(number: int) -> np.ndarray:
+        if isinstance(recorded, Series):
+            return recorded.frame(number)
+        return summed_channels(
+            recorded.data[number : number + 1], slice(0, len(recorded.energies))
+        )[0]
+
+    if moved_otherwise(frame, motion):
+        warnings.warn(
+            f"{recorded.name} seems to be another series than the fitted one: the fit's motion "
+            "aligns its frames worse than a plain shift does. Give what was recorded in the same "
+            "scans, or fit this series by itself.",
+            Caution,
+            stacklevel=3,
+        )
 
 
 def _recorded(result: Result, data: Any) -> Series | Spectra:
@@ -174,7 +198,7 @@ def _energy_maps(result: Result, data: Any, energy: tuple[float, float]) -> Seri
     if np.shape(energy) != (2,):
         raise InputError(f"A range of energies is two numbers, low and high, not {energy}.")
     spectra = _spectra(result, data)
-    return Series(summed_channels(spectra.data, spectra.channels(*energy)))
+    return Series(summed_channels(spectra.data, spectra.channels(*energy)), name=spectra.name)
 
 
 def _is_path(data: Any) -> bool:

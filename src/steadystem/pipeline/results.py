@@ -95,6 +95,7 @@ def _result(
         reason=outcome.reason,
         settings=fit.settings,
         pixel_size_nm=frames.series.pixel_size_nm,
+        sources=frames.series.sources,
         warnings=(),
         seconds=0.0,
         estimate=estimate,

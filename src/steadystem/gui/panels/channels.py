@@ -57,6 +57,7 @@ class ChannelPage(Page):
 
         def correct(_: Any) -> tuple[str, np.ndarray]:
             series = read()
+            session.other_sources.update(series.sources)
             return name or series.name, apply_fields(session.result, series)
 
         def done(channel: tuple[str, np.ndarray]) -> None:

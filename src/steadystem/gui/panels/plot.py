@@ -113,7 +113,7 @@ def save_figure(
         parent, name, series.name, workspace.folder, _FORMATS, "figure"
     ):
         with workspace.reporting():
-            protect_inputs([path], series.sources)
+            protect_inputs([path], workspace.session.inputs)
             figure = Figure(inches)
             content = plot_bytes(figure, draw(figure, theme=LIGHT), path.suffix)
             with io.atomic(path) as draft:

@@ -18,7 +18,7 @@ from steadystem.gui.panels.plot import save_figure
 from steadystem.gui.session.saving import to_work
 from steadystem.gui.session.script import python_script
 from steadystem.io.measures import check_measures_replaceable, write_measures
-from steadystem.io.outputs import MEASURE_OUTPUTS, outdated_measures
+from steadystem.io.outputs import MEASURE_OUTPUTS, outdated_outputs
 from steadystem.io.safety import protect_inputs
 from steadystem.io.tracks import write_tracks
 from steadystem.plots.displacement import draw_displacement
@@ -130,7 +130,7 @@ class SavePanel(Panel):
         """``write`` may return a text, which is then shown as a warning."""
         if path is None:
             return
-        protect_inputs([path], self.session.series.sources)
+        protect_inputs([path], self.session.inputs)
 
         def done(outcome: object) -> None:
             then()
@@ -156,7 +156,8 @@ class SavePanel(Panel):
 
     def _export_all(self) -> None:
         series = self.session.series
-        result = replace(self.session.result, tracks=self.session.tracks)
+        sources = tuple(sorted(self.session.inputs))
+        result = replace(self.session.result, tracks=self.session.tracks, sources=sources)
         in_result, measured = self.session.valuables_in_result, self.session.measurement
         grey = self.session.options.only_significant
         if self.session.options.measured_frames:
@@ -168,7 +169,7 @@ class SavePanel(Panel):
             io.write_outputs(folder, series, result, overwrite=True)
             if measured:
                 write_measures(folder, measured, overwrite=True, only_significant=grey)
-            return "" if measured else outdated_measures(folder)
+            return outdated_outputs(folder, measures=not measured)
 
         if not self._current_enough():
             return

@@ -143,7 +143,7 @@ class SpectraPage(Page):
         path = dialogs.save_path_for(self, "corrected spectra", name, workspace.folder, kinds)
         if path is None:
             return
-        io.protect_inputs([path], session.series.sources)
+        io.protect_inputs([path], session.inputs)
 
         def write(stop: Event) -> None:
             def progress(state: Any) -> None:

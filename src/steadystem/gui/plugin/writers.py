@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from zipfile import ZipFile
 
+import napari
 import npe2
 import numpy as np
 from napari_builtins.io import napari_write_image, napari_write_points
@@ -19,7 +20,7 @@ from napari_builtins.io import napari_write_image, napari_write_points
 from steadystem import io
 from steadystem.errors import InputError
 from steadystem.gui import PLUGIN
-from steadystem.gui.layers.sources import FITTED, INPUTS, NUMBERS, pixel_size
+from steadystem.gui.layers.sources import FITTED, INPUTS, KEY, NUMBERS, opened_session, pixel_size
 
 _TABLES = (".csv", ".txt")
 
@@ -41,9 +42,11 @@ def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """A calibrated image or stack as a TIFF whose scale ImageJ reads."""
     tiffs, others = (".tif", ".tiff"), (".png", ".jpg", ".jpeg", ".bmp", ".gif")
     target, size = _target(path, tiffs + others, meta), pixel_size(meta["scale"], meta["units"])
+    # Our pictures may be rounded to what ImageJ reads. Any other layer must keep its very values.
+    is_picture = INPUTS in meta["metadata"] and KEY not in meta["metadata"]
     if size is None or target.suffix.lower() in others or not _is_image_or_stack(data, meta):
         return _listed(napari_write_image(str(target), data, meta))
-    io.write_tiff(target, data, size)
+    io.write_tiff(target, data, size, derived=is_picture)
     return [str(target)]
 
 
@@ -81,7 +84,7 @@ def offer_writers_first() -> None:
 
 
 def _is_image_or_stack(data: Any, meta: dict[str, Any]) -> bool:
-    if meta["multiscale"]:
+    if meta["multiscale"] or data.dtype == bool:
         return False
     if meta["rgb"]:
         return data.ndim <= 4 and data.dtype == np.uint8
@@ -91,7 +94,10 @@ def _is_image_or_stack(data: Any, meta: dict[str, Any]) -> bool:
 def _target(path: str, suffixes: tuple[str, ...], meta: dict[str, Any]) -> Path:
     """The path, with the first suffix added if it has none of them."""
     target = Path(path if path.lower().endswith(suffixes) else path + suffixes[0])
-    io.protect_inputs([target], meta["metadata"].get(INPUTS, ()))
+    viewer = napari.current_viewer()
+    sessions = filter(None, map(opened_session, viewer.layers if viewer else ()))
+    inputs = set(meta["metadata"].get(INPUTS, ())).union(*(each.inputs for each in sessions))
+    io.protect_inputs([target], inputs)
     if str(target) != path and target.exists():  # the dialog asked about the name as typed
         raise InputError(f"{target} exists. To replace it, type its whole name.")
     return target

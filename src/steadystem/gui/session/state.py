@@ -54,6 +54,7 @@ class Session:
     choices, measurement : of the Measure step. The measurement is of this result, or None.
     identity : names the autosave
     saved : the `valuables` as they were when the user last saved them
+    other_sources : the files of the other channels that were corrected
     """
 
     series: Series
@@ -82,6 +83,13 @@ class Session:
     options: Options = field(default_factory=Options)
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
     saved: dict[str, Any] = field(default_factory=dict)
+    other_sources: set[str] = field(default_factory=set)
+
+    @property
+    def inputs(self) -> set[str]:
+        """The files that this work was made from, which nothing that it saves may replace."""
+        holders: list[Any] = [self.series, self.result, self.spectra and self.spectra.spectra]
+        return self.other_sources.union(*(each.sources for each in holders if each))
 
     @property
     def unit(self) -> LengthUnit:
