@@ -1,4 +1,4 @@
-"""Counts kept and sharpness of maps, and time and memory for 20 × 256² × 2048 spectra.
+"""Counts kept and sharpness of maps, and time and memory for dense spectra and a Velox stream.
 
 python benchmarks/spectra.py FOLDER writes 2.7 GB there, and runs each route in its own process.
 """
@@ -8,6 +8,7 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,9 +18,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import steadystem
+from steadystem.model.motion import Motion
 
 SHAPE = (20, 256, 256, 2048)
 EVENTS = 200_000  # X-rays in each scan
+STREAM, STREAM_EVENTS = (100, 512, 512, 4096), 10_000_000
 
 
 def maps(folder: Path) -> None:
@@ -59,22 +62,52 @@ def prepare(folder: Path) -> None:
             scan.tofile(file)
 
 
-def in_memory(folder: Path) -> float:
+def prepare_stream(folder: Path) -> None:
+    """A Velox file, and a fit with a made-up motion: a drift, and a jitter of 1 px in each line."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from file_forms import eds_stream, velox
+
+    (count, side, _, depth), rng = STREAM, np.random.default_rng(0)
+    pixels = np.sort(rng.integers(count * side**2, size=STREAM_EVENTS))
+    stream = eds_stream(pixels, rng.integers(depth, size=STREAM_EVENTS), count * side**2)
+    images = {"0": ("HAADF", np.zeros(STREAM[:3], np.uint8))}
+    velox(folder / "stream.emd", images, stream, channels=depth)
+    knots = rng.normal(size=(count, side, 2)) + np.linspace(0, 10, count)[:, None, None]
+    lines = np.indices((side, side))[0].astype(float)
+    motion = Motion((side, side), np.zeros(count), knots, lines, np.zeros((count, 2), int))
+    result = steadystem.fit(steadystem.simulate(frames=2, shape=64).series)
+    result = replace(result, estimate=replace(result.estimate, motion=motion))
+    steadystem.save(folder / "stream.h5", None, result, overwrite=True)
+
+
+def stream_to_file(folder: Path) -> Callable[[], float]:
+    result, path = steadystem.load(folder / "stream.h5"), folder / "stream.hspy"
+    steadystem.write_corrected(path, result, folder / "stream.emd", overwrite=True)
+    return lambda: _counts(path)[16:-16, 16:-16].mean() * np.prod(STREAM[:3]) / STREAM_EVENTS
+
+
+def in_memory(folder: Path) -> Callable[[], float]:
     cube = steadystem.apply_fields(steadystem.load(folder), folder / "counts.npy")
-    return np.nanmean(cube.sum(-1))
+    return lambda: np.nanmean(cube.sum(-1)) * SHAPE[1] * SHAPE[2] / EVENTS
 
 
-def to_file(folder: Path) -> float:
+def to_file(folder: Path) -> Callable[[], float]:
     result, path = steadystem.load(folder), folder / "corrected.hspy"
     steadystem.write_corrected(path, result, folder / "counts.npy", overwrite=True)
+    seen = np.isfinite(result.corrected)
+    return lambda: _counts(path)[seen].mean() * SHAPE[1] * SHAPE[2] / EVENTS
+
+
+def _counts(path: Path) -> np.ndarray:
     with h5py.File(path) as file:
         (group,) = file["Experiments"].values()
-        sums = dask.array.from_array(group["data"], (16, -1, -1)).sum(-1).compute()
-    return sums[np.isfinite(result.corrected)].mean()
+        return dask.array.from_array(group["data"], (16, -1, -1)).sum(-1).compute()
 
 
 if __name__ == "__main__":
-    routes = {route.__name__: route for route in (maps, prepare, in_memory, to_file)}
+    # A route that is timed returns a function for the share of the counts that it kept.
+    steps = (maps, prepare, in_memory, to_file, prepare_stream, stream_to_file)
+    routes = {route.__name__: route for route in steps}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("route", nargs="?", choices=routes, help="Default: all, in order.")
@@ -86,9 +119,8 @@ if __name__ == "__main__":
             subprocess.run([sys.executable, __file__, folder, route], check=True)
     else:
         began = time.process_time()
-        mean = routes[args.route](folder)
+        kept = routes[args.route](folder)
+        seconds = time.process_time() - began
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # KiB on Linux
-        if mean is not None:
-            kept = mean * SHAPE[1] * SHAPE[2] / EVENTS
-            seconds = time.process_time() - began
-            print(f"{args.route}: {seconds:.0f} CPU s, {peak:.2f} GiB, {kept:.2%} of the counts")
+        if kept is not None:
+            print(f"{args.route}: {seconds:.0f} CPU s, {peak:.2f} GiB, {kept():.2%} of the counts")

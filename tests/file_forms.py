@@ -1,5 +1,6 @@
 """One stack of whole counts under 256, saved as people and their programs save it."""
 
+import json
 from importlib import import_module
 
 import h5py
@@ -201,3 +202,59 @@ def untidy_list(folder, frames):
         for path in untidy_folder(folder, frames).iterdir()
         if path.stem[-1].isdigit() or path.suffix == ".txt"
     )
+
+
+def velox(path, images, stream=None, area=(0, 0, 1, 1), scan=None, channels=64):
+    """A Velox file of ``images`` {id: (label, frames)}, and perhaps of an EDS ``stream``.
+
+    The stream covers this ``area`` (top, left, bottom, right) of a ``scan`` of (H, W) pixels.
+    """
+
+    def text(name, record):
+        file.create_dataset(name, data=[json.dumps(record)], dtype=h5py.string_dtype())
+
+    def add(name, data, detector):
+        facts = {
+            "BinaryResult": {
+                "Detector": detector,
+                "DetectorIndex": "0",
+                "PixelSize": {"width": "2e-11", "height": "2e-11"},
+                "PixelUnitX": "m",
+                "Offset": {"x": "0", "y": "0"},
+            },
+            "Detectors": {
+                "Detector-0": {"DetectorName": detector, "Dispersion": "10", "OffsetEnergy": "0"}
+            },
+            "Scan": {"FrameTime": "1"},
+            "Acquisition": {"AcquisitionStartDatetime": {"DateTime": "1700000000"}},
+        }
+        if scan:
+            facts["Scan"]["ScanSize"] = dict(zip(("height", "width"), scan, strict=True))
+            facts["Scan"]["ScanArea"] = dict(
+                zip(("top", "left", "bottom", "right"), area, strict=True)
+            )
+        chunks = (*data.shape[:2], 1) if data.ndim == 3 else True
+        file.create_dataset(f"{name}/Data", data=data, chunks=chunks)
+        file[f"{name}/Metadata"] = np.frombuffer(json.dumps(facts).encode() + b"\0", "u1")[:, None]
+
+    with h5py.File(path, "w") as file:
+        text("Version", {"version": "11", "format": "Velox"})
+        for key, (label, frames) in images.items():
+            add(f"Data/Image/{key}", np.moveaxis(frames, 0, -1), "HAADF")
+            text(f"SharedProperties/Reference/{key}", {"dataPath": f"/Data/Image/{key}"})
+            reference = f"/SharedProperties/Reference/{key}"
+            text(f"Displays/ImageDisplay/{key}", {"id": label, "data": reference})
+        if stream is not None:
+            add("Data/SpectrumStream/s", stream[:, None], "SuperX")
+            settings = {"bincount": str(channels), "StreamEncoding": "uint16"}
+            text("Data/SpectrumStream/s/AcquisitionSettings", settings)
+            text("Data/SpectrumImage/s/SpectrumImageSettings", {"endFramePosition": "1"})
+            text(
+                "SharedProperties/EDSSpectrumQuantificationSettings/a", {"elementSelection": ["22"]}
+            )
+    return path
+
+
+def eds_stream(pixels, channels, length):
+    """Velox's stream of X-rays at these sorted pixels, which are numbered through all frames."""
+    return np.insert(np.full(length, 65535, np.uint16), pixels, channels)

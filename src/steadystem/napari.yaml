@@ -74,7 +74,7 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.dm3", "*.dm4", "*.emd", "*.emi", "*.ser", "*.hspy", "*.mrc", "*.tif", "*.tiff",
-         "*.npy", "*.png", "*.hdf5", "*.h5"]
+         "*.npy", "*.png", "*.ndata", "*.pts", "*.img", "*.npz", "*.jpg", "*.jpeg", "*.hdf5", "*.h5"]
   writers:
     - command: napari-steadystem.write_points
       display_name: atoms

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -54,3 +55,11 @@ def test_a_scheduler_without_the_package_can_unpack_a_task():
     task = dumps(cluster._sealed(free_memory, ()))
     ended = subprocess.run([sys.executable, "-c", UNPACK], input=task, capture_output=True)
     assert ended.stdout.strip() == b"steadystem", ended.stderr  # only running it needs the package
+
+
+def test_local_workers_keep_the_allocator_and_leave_our_environment_alone(monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    before = dict(os.environ)
+    with cluster.connect(None) as client:
+        assert client.submit(os.getenv, "MALLOC_TRIM_THRESHOLD_").result() is None
+    assert os.environ == before

@@ -69,6 +69,12 @@ def test_images_keep_their_calibration_and_spare_the_input(refined, tmp_path, se
     assert tifffile.imread(tmp_path / "all/Colour wheel.tif").shape == (4, 104, 128, 3)
     with pytest.raises(InputError, match="never replaced"):
         first.exec(args=(series_file.as_posix(), *user.layers[1].as_layer_data_tuple()[:2]))
+    for values in (np.eye(9, dtype=np.int32) * (2**24 + 1), np.eye(9) / 3):
+        theirs = user.viewer.add_image(values, scale=(0.1, 0.1), units="nm")
+        (saved,) = first.exec(
+            args=(str(tmp_path / "theirs.tif"), *theirs.as_layer_data_tuple()[:2])
+        )
+        np.testing.assert_array_equal(tifffile.imread(saved), values, strict=True)
     plain = user.viewer.add_image(np.eye(9, dtype=np.uint8))
     assert np.array_equal(tifffile.imread(plain.save(str(tmp_path / "plain"))[0]), plain.data)
 

@@ -1,6 +1,7 @@
 """Independent tasks on a dask.distributed cluster, handed back as they finish."""
 
 import logging
+import os
 import pickle
 import threading
 import time
@@ -15,6 +16,7 @@ from steadystem.errors import InputError, Stopped
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.1
+_BEFORE_SPAWNING = "distributed.nanny.pre-spawn-environ"
 
 
 @contextmanager
@@ -24,16 +26,19 @@ def connect(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
 
     if scheduler is None:
         # A fit checks its own memory. Dask's limit would kill one that needs most of it.
-        local = LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=0,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        )
-        with local, Client(local, set_as_default=False) as client:
+        with (
+            _workers_environment(),
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=0,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                silence_logs=logging.CRITICAL,
+            ) as local,
+            Client(local, set_as_default=False) as client,
+        ):
             yield client
         return
     try:
@@ -45,6 +50,28 @@ def connect(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
         ) from None
     with client:
         yield client
+
+
+@contextmanager
+def _workers_environment() -> Iterator[None]:
+    """Dask sets variables in our environment for its workers to inherit. Take them back after.
+
+    Its MALLOC_TRIM_THRESHOLD_ is left out: with it glibc maps each frame's arrays anew.
+    """
+    import dask
+
+    wanted = dict(dask.config.get(_BEFORE_SPAWNING, {}))
+    wanted.pop("MALLOC_TRIM_THRESHOLD_", None)
+    before = {
+        name: os.environ.get(name) for name in (*wanted, "PYTHONHASHSEED", "__DASK_PARENT_PID")
+    }
+    try:
+        with dask.config.set({_BEFORE_SPAWNING: wanted}):
+            yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
 
 
 def completed(

@@ -13,6 +13,7 @@ import dask.array
 import numpy as np
 
 from steadystem.compiled import njit
+from steadystem.correct.events import Events
 from steadystem.model.motion import Motion
 from steadystem.model.progress import Progress
 from steadystem.model.resampling import GAP_REACH, GAP_WIDTH, LEAST_COUNT, fillable_gaps
@@ -20,6 +21,7 @@ from steadystem.model.scan import pixel_grid, to_sample
 
 _BLOCK_BYTES = 2**25  # read at a time: large enough to hide Dask's cost per call
 _SLAB_BYTES = 2**29  # of the output, summed at a time: all of 256² pixels × 2048 channels
+_STAGE = "Correcting the spectra"
 
 
 def corrected_slabs(
@@ -29,6 +31,9 @@ def corrected_slabs(
 
     A spectrum of NaN is missing, and the mean is NaN where no frame saw the sample.
     """
+    if events := Events.behind(data):
+        yield from _slabs_of_events(events, motion, progress or (lambda _: None))
+        return
     data, (*scans, slabs) = _in_blocks(data)
     used = set(motion.used.tolist())
     blocks = [b for b in itertools.product(*scans) if used & {*range(b[0].start, b[0].stop)}]
@@ -37,11 +42,33 @@ def corrected_slabs(
         counts = np.zeros(motion.shape)
         for done, (frames, rows, columns) in enumerate(blocks, number * len(blocks)):
             if progress is not None:
-                progress(Progress("Correcting the spectra", done / (len(slabs) * len(blocks))))
+                progress(Progress(_STAGE, done / (len(slabs) * len(blocks))))
             block = _loaded(data[frames, rows, columns, channels])
             for k, spectra in enumerate(block, frames.start):
                 if k in used:
                     _deposit(spectra, _places(motion, k, rows, columns), sums, counts)
+        yield channels, _averaged(sums, counts)
+
+
+def _slabs_of_events(
+    events: Events, motion: Motion, progress: Callable[[Progress], object]
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """`corrected_slabs`, by placing each X-ray."""
+    _, height, width, depth = events.shape
+    counts, empty = np.zeros(motion.shape), np.zeros((height, width, 1), np.float32)
+    placed = []
+    for done, k in enumerate(motion.used):
+        progress(Progress(_STAGE, 0.3 * done / len(motion.used)))
+        places = _places(motion, k, slice(0, height), slice(0, width))
+        _deposit(empty, places, empty.copy(), counts)
+        placed.append((places.reshape(-1, 2)[events.pixels[k]], events.channels[k]))
+    thickness = max(_SLAB_BYTES // empty.nbytes, 1)
+    for first in range(0, depth, thickness):
+        progress(Progress(_STAGE, 0.3 + 0.7 * first / depth))
+        channels = slice(first, min(first + thickness, depth))
+        sums = np.zeros((height, width, channels.stop - first), np.float32)
+        for places, numbers in placed:
+            _deposit_events(places, numbers, first, sums)
         yield channels, _averaged(sums, counts)
 
 
@@ -50,9 +77,11 @@ def summed_type(data: Any) -> np.dtype:
     return np.dtype(float if data.dtype.kind == "f" and data.dtype.itemsize > 4 else np.float32)
 
 
-def summed_channels(data: Any, channels: slice) -> np.ndarray:
-    """(K, H, W) each frame's sum over some channels of (K, H, W, E) ``data``."""
-    data, cuts = _in_blocks(data)
+def summed_channels(data: Any, channels: slice, frames: slice = slice(None)) -> np.ndarray:
+    """(k, H, W) the sum over some channels of (K, H, W, E) ``data``, for all or some frames."""
+    if events := Events.behind(data):
+        return np.array([events.frame_map(k, channels) for k in range(len(data))[frames]], float)
+    data, cuts = _in_blocks(data if frames == slice(None) else _lazy(data)[frames])
     maps = np.zeros(data.shape[:3])
     for *scan, part in itertools.product(*cuts):
         begin, end = max(part.start, channels.start), min(part.stop, channels.stop)
@@ -61,22 +90,29 @@ def summed_channels(data: Any, channels: slice) -> np.ndarray:
     return maps
 
 
-def summed_spectrum(data: Any) -> np.ndarray:
-    """(E,) the sum of all spectra of (K, H, W, E) ``data`` that are not missing."""
-    data, cuts = _in_blocks(data)
+def summed_spectrum(data: Any, frames: slice) -> np.ndarray:
+    """(E,) the sum of the spectra of some frames of (K, H, W, E) ``data`` that are not missing."""
+    if events := Events.behind(data):
+        return np.bincount(np.concatenate(events.channels[frames]), minlength=data.shape[3])
+    data, cuts = _in_blocks(_lazy(data)[frames])
     total = np.zeros(data.shape[3])
     for *scan, part in itertools.product(*cuts):
         total[part] += np.nansum(_loaded(data[*scan, part]), axis=(0, 1, 2), dtype=float)
     return total
 
 
+def _lazy(data: Any) -> Any:
+    """An HDF5 or Zarr array as Dask's, so that slicing reads nothing. Others stay as they are."""
+    if not isinstance(data, dask.array.Array) and getattr(data, "chunks", None):
+        return dask.array.from_array(data, data.chunks, name=False)
+    return data
+
+
 def _in_blocks(data: Any) -> tuple[Any, list[list[slice]]]:
     """The data, and where to cut each axis so that a stored chunk is unpacked only once."""
     _, height, width, depth = data.shape
     thickest = max(_SLAB_BYTES // (height * width * summed_type(data).itemsize), 1)
-    if not isinstance(data, dask.array.Array) and getattr(data, "chunks", None):
-        data = dask.array.from_array(data, data.chunks, name=False)  # HDF5 or Zarr
-    if isinstance(data, dask.array.Array):
+    if isinstance(data := _lazy(data), dask.array.Array):
         if math.prod(data.chunksize) * data.dtype.itemsize < _BLOCK_BYTES / 2:
             data = data.rechunk("auto", block_size_limit=_BLOCK_BYTES)
         *steps, thickness = data.chunksize
@@ -129,6 +165,18 @@ def _deposit(spectra: np.ndarray, places: np.ndarray, sums: np.ndarray, counts: 
                 counts[i, j] += share
                 for channel in range(depth):
                     target[channel] += share * spectrum[channel]
+
+
+@njit(cache=True, nogil=True)
+def _deposit_events(places: np.ndarray, channels: np.ndarray, first: int, sums: np.ndarray) -> None:
+    """As `_deposit`, for single counts, and ``sums`` that begin at the channel ``first``."""
+    height, width, depth = sums.shape
+    for event in range(len(places)):
+        (y, x), channel = places[event], np.int64(channels[event]) - first
+        if 0 <= channel < depth and -1 < y < height and -1 < x < width:
+            for i in range(max(math.floor(y), 0), min(math.floor(y) + 2, height)):
+                for j in range(max(math.floor(x), 0), min(math.floor(x) + 2, width)):
+                    sums[i, j, channel] += (1 - abs(y - i)) * (1 - abs(x - j))
 
 
 def _averaged(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -13,6 +13,10 @@ from steadystem.model.screening import MIN_SIDE
 
 # Coarser than any electron image: a printer's resolution, or a placeholder.
 _COARSEST_NM = 1e4
+LOSSY = (
+    "The frames are JPEG pictures, whose lossy compression changes the noise and can shift "
+    "columns. The error bars may be too small. Fit the microscope's own file if you have it."
+)
 
 
 @dataclass(frozen=True)

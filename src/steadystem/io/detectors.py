@@ -51,7 +51,7 @@ def choose_detector(
     return best
 
 
-def _rank(name: str) -> tuple[bool, int, bool]:
+def _rank(name: str) -> tuple[bool, bool, int, bool]:
     places = [place for place, word in enumerate(_PREFERRED) if word in name.lower()]
     place = min(places, default=len(_PREFERRED))
-    return bool(_SEGMENT.fullmatch(name)), place, not is_detector(name)
+    return "DCFI" in name, bool(_SEGMENT.fullmatch(name)), place, not is_detector(name)

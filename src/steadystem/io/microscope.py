@@ -12,9 +12,13 @@ import numpy as np
 
 from steadystem.errors import InputError
 from steadystem.io.channel import Channel, array_channel, finite, pixel_size, positive
+from steadystem.io.hdf5_lazy import with_file_closed
 from steadystem.io.metadata import branch, nion_scan
+from steadystem.io.mrc import check_mrc_length, with_true_sign
+from steadystem.io.plain import ndata_signal
 from steadystem.io.sources import emi_of, sers_of
 from steadystem.io.units import nanometres
+from steadystem.io.velox import image_labels
 
 Signal = dict[str, Any]
 
@@ -27,6 +31,8 @@ _PLUGINS: dict[str, tuple[str, dict[str, Any]]] = {
     ".emd": ("emd", _VELOX),
     ".hdf5": ("hspy", {}),  # HyperSpy's former suffix
     ".hspy": ("hspy", {}),
+    ".img": ("jeol", {"lazy": False}),
+    ".pts": ("jeol", {"lazy": True, "sum_frames": False, "read_em_image": True}),
     ".mrc": ("mrc", {"metadata_file": None}),
     ".ser": ("tia", {"lazy": False}),  # its lazy arrays read the whole file for each frame
 }
@@ -53,27 +59,39 @@ def read_microscope(path: Path) -> list[Channel]:
     channels, refusals = [], []
     for signal in signals:
         try:
-            channels.append(_channel(path, signal))
+            channels += _channels(path, signal)
         except InputError as refusal:
             refusals.append(refusal)
     if not channels:
         raise refusals[0] if refusals else InputError(f"{path} holds spectra or nothing, no image.")
-    if len(channels) == 1 and path.suffix.lower() in (".dm3", ".dm4", ".hspy", ".hdf5"):
+    if path.suffix.lower() == ".mrc":
+        return [with_true_sign(path, channels[0])]
+    if len(channels) == 1 and path.suffix.lower() in (".dm3", ".dm4", ".hspy", ".hdf5", ".img"):
         return [replace(channels[0], name=None)]  # the title is not a detector's name
-    return channels
+    # Of a stack and a survey by one detector, the stack gets the detector's plain name.
+    names = [channel.name for channel in channels]
+    return sorted(channels, key=lambda channel: (names.index(channel.name), -channel.shape[0]))
 
 
 def _signals(path: Path) -> list[Signal]:
+    if path.suffix.lower() == ".ndata":
+        return [ndata_signal(path)]
     plugin, options = _PLUGINS[path.suffix.lower()]
     if plugin == "mrc":
-        _check_mrc_length(path)
+        check_mrc_length(path)
     elif plugin == "hspy":
         _check_from_hyperspy(path)
     options = {"lazy": _stored_bytes(path) > _LAZY_BYTES} | options
-    signals = import_module(f"rsciio.{plugin}").file_reader(str(path), **options)
+    read = import_module(f"rsciio.{plugin}").file_reader
+    signals = with_file_closed(path, lambda: read(str(path), **options))
     if plugin == "tia":
         _add_emi(path, signals[0])
         _mark_diffraction(signals[0])
+    if plugin == "emd" and len(labels := image_labels(path)) == len(signals):
+        for signal, label in zip(signals, labels, strict=True):
+            general = signal["metadata"]["General"]
+            if "DCFI" in label and "DCFI" not in general.get("title", ""):
+                general["title"] = label  # Velox's running average, under its detector's name
     return signals
 
 
@@ -93,13 +111,6 @@ def _check_from_hyperspy(path: Path) -> None:
                 f"{path} is an HDF5 file, but HyperSpy did not write it. Save the frames as "
                 ".hspy, .tif or .npy."
             )
-
-
-def _check_mrc_length(path: Path) -> None:
-    header = np.fromfile(path, "<i4", 24).tolist()
-    item = {0: 1, 1: 2, 2: 4, 3: 4, 4: 8, 6: 2, 12: 2}[header[3]]
-    if path.stat().st_size < 1024 + header[23] + math.prod(header[:3]) * item:
-        raise EOFError("it is shorter than its header says")
 
 
 def _add_emi(ser: Path, signal: Signal) -> None:
@@ -130,7 +141,7 @@ def _mark_diffraction(signal: Signal) -> None:
             axis["units"] = "1/nm"
 
 
-def _channel(path: Path, signal: Signal) -> Channel:
+def _channels(path: Path, signal: Signal) -> list[Channel]:
     data, original = signal["data"], signal.get("original_metadata", {})
     axes = sorted(signal["axes"], key=lambda axis: axis.get("index_in_array") or 0)
     if any("index_in_array" not in axis for axis in axes):
@@ -144,7 +155,7 @@ def _channel(path: Path, signal: Signal) -> Channel:
     if any(map(_SPECTRAL.fullmatch, units)) or is_line:
         raise InputError(f"{path} holds spectra, not images. Give the scanned images instead.")
     if len(axes) not in (2, 3):
-        return array_channel(path, data)
+        return [array_channel(path, data)]
     stack_axis = _stack_axis(axes) if data.ndim == len(axes) == 3 else None
     plane = [axis for index, axis in enumerate(axes) if index != stack_axis][-2:]
     if data.dtype.kind != "c" and _RECIPROCAL.fullmatch(str(plane[1].get("units"))):
@@ -163,7 +174,34 @@ def _channel(path: Path, signal: Signal) -> Channel:
     )
     if [str(axis.get("name")).lower() for axis in plane] == ["x", "y"]:
         channel = replace(channel, fast_axis=0, notes=(_TRANSPOSED,))
-    return replace(channel, **_scan_facts(original, *channel.shape[1:]))
+    channel = replace(channel, **_scan_facts(original, *channel.shape[1:]))
+    if stack_axis is not None and units[stack_axis] == "mrad":
+        return _annular_detectors(path, channel, axes[stack_axis])
+    return [channel]
+
+
+def _annular_detectors(path: Path, rings: Channel, axis: dict[str, Any]) -> list[Channel]:
+    """Simulators save one scan as rings of scattering angle. Each sum runs to the outermost."""
+    count = rings.shape[0]
+    note = (
+        f"{path.name} holds one scan as {count} detector rings, since its axis "
+        f"{axis.get('name')} is in mrad. They were summed to an annular detector."
+    )
+
+    def detector(first: int) -> Channel:
+        angle = axis.get("offset", 0) + first * axis.get("scale", 1)
+        return replace(
+            rings,
+            shape=(1, *rings.shape[1:]),
+            dtype=np.dtype(float),
+            read=lambda _: np.sum(
+                [np.asarray(rings.read(k), float) for k in range(first, count)], 0
+            ),
+            name="ADF " * (first == count // 2) + f"from {angle:g} mrad",
+            notes=(*rings.notes, note),
+        )
+
+    return [detector(first) for first in sorted({count * part // 8 for part in range(8)})]
 
 
 def _stack_axis(axes: list[dict[str, Any]]) -> int:
@@ -189,6 +227,8 @@ def _scan_facts(original: Signal, height: int, width: int) -> dict[str, Any]:
     elif scan := original.get("Scan"):
         dwell, line = positive(scan.get("DwellTime")), positive(scan.get("LineTime"))
         angle = finite(scan.get("ScanRotation"), 180 / math.pi)
+    elif "ScanR" in (scan := original.get("Instrument", {})):  # JEOL
+        dwell, line, angle = None, None, finite(scan["ScanR"])
     elif facts := nion_scan(original):
         return facts
     else:

@@ -16,6 +16,7 @@ _MOST_TITLE_LINES = 200
 _AXES = {"y": 0, "row": 0, "y0": 0, "ym": 0, "x": 1, "col": 1, "column": 1, "x0": 1, "xm": 1}
 _FILLERS = {"pos", "position", "coord", "coordinate", "center", "centre", "centroid", "atom", "in"}
 _PIXELS = {"px", "pix", "pixel", "pixels"}
+_NO_UNIT = {"-", "--", "–", "—", "", "/", "a.u.", "none", "n/a"}
 _STATISTICS = {"mean", "average", "sd", "min", "max", "sum", "total"}  # rows under a table
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
@@ -191,11 +192,18 @@ def _with_unit_row(table: PointTable) -> PointTable:
     (_, first), *rest = table.rows.items()
     units = [first[column.index].strip("()[]").lower() for column in (table.y, table.x)]
     units = ["px" if unit in _PIXELS else unit for unit in units]
-    is_units = all(unit == "px" or nanometres(unit) for unit in units)
-    if not (is_units and rest) or table.y.unit or table.x.unit:
+    is_units = all(unit == "px" or unit in _NO_UNIT or nanometres(unit) for unit in units)
+    # A first atom whose position is missing is no row of units: it has other numbers.
+    if not (is_units and rest) or (
+        _NO_UNIT & {*units} and np.isfinite([*map(number, first)]).any()
+    ):
         return table
-    y, x = replace(table.y, unit=units[0]), replace(table.x, unit=units[1])
-    return PointTable(table.names, y, x, dict(rest))
+    columns = []
+    for column, unit in zip((table.y, table.x), units, strict=True):
+        if column.unit and unit not in _NO_UNIT and nanometres(unit) != nanometres(column.unit):
+            raise InputError(f"the header says {column.unit}, and the row under it {unit}.")
+        columns.append(column if unit in _NO_UNIT else replace(column, unit=unit))
+    return PointTable(table.names, columns[0], columns[1], dict(rest))
 
 
 def _blank_tail(names: list[str]) -> int:

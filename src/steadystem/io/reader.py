@@ -17,7 +17,7 @@ from steadystem.io.channel import Channel
 from steadystem.io.detectors import choose_detector
 from steadystem.io.grouping import Part, by_detector, without_named_sums, without_sums
 from steadystem.io.microscope import read_microscope
-from steadystem.io.plain import read_npy, read_png
+from steadystem.io.plain import read_npy, read_npz, read_picture
 from steadystem.io.safety import PathLike, reading
 from steadystem.io.sources import OTHER_SUFFIXES, SUFFIXES, list_sources
 from steadystem.io.tiff import read_tiff
@@ -25,7 +25,8 @@ from steadystem.model.screening import check_size
 from steadystem.model.series import Series
 
 _IN_MEMORY_BYTES = 256 * 2**20
-_READERS = {".tif": read_tiff, ".tiff": read_tiff, ".npy": read_npy, ".png": read_png}
+_READERS = {".tif": read_tiff, ".tiff": read_tiff, ".npy": read_npy, ".npz": read_npz}
+_READERS |= dict.fromkeys((".png", ".jpg", ".jpeg"), read_picture)
 
 # Their complaints about a damaged file would reach the terminal beside our refusal of it.
 for _library in ("tifffile", "rsciio"):
@@ -107,7 +108,7 @@ class _Frames:
                 if suffix not in SUFFIXES + OTHER_SUFFIXES:
                     raise InputError(
                         f"{path} is not in a format that can be read. Those are "
-                        f"{', '.join(SUFFIXES)}; export it as one of them."
+                        f"{', '.join(SUFFIXES + OTHER_SUFFIXES)}; export it as one of them."
                     )
                 self._open = key, _READERS.get(suffix, read_microscope)(path)
         return self._open[1]

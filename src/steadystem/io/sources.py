@@ -18,14 +18,18 @@ SUFFIXES = (
     ".emi",
     ".ser",
     ".hspy",
+    ".ndata",
     ".mrc",
     ".tif",
     ".tiff",
     ".npy",
     ".png",
 )
-# Read only when named: many programs keep their analysis in such a file beside the frames.
-OTHER_SUFFIXES = (".hdf5",)
+# Read from a folder only if it has nothing else: these are often previews or someone's analysis.
+_LAST_RESORTS = (".pts", ".img", ".npz", ".jpg", ".jpeg")
+# .hdf5 is read only when named.
+OTHER_SUFFIXES = (*_LAST_RESORTS, ".hdf5")
+_CLOCK_FOLDER = re.compile(r"(hour|minute|second)_\d+", re.IGNORECASE)  # of Gatan's in-situ series
 _NOTES = {
     ".txt",
     ".md",
@@ -112,20 +116,30 @@ def _is_from_a_shell(paths: list[Path]) -> bool:
     return any(keys == sorted(keys) for keys in (names, list(map(str.casefold, names)), by_locale))
 
 
+def files_in(folder: Path) -> list[Path]:
+    """A folder's files that could be frames, or those of its hours, minutes and seconds."""
+    paths = [path for path in natural_order(folder.iterdir()) if not _is_stray(path)]
+    clock = [path for path in paths if _CLOCK_FOLDER.fullmatch(path.name) and path.is_dir()]
+    if files := [file for inner in clock for file in files_in(inner)]:
+        return files
+    paths = [path for path in paths if not path.is_dir()]
+    kinds = (SUFFIXES, *((suffix,) for suffix in _LAST_RESORTS))
+    choices = ([path for path in paths if path.suffix.lower() in kind] for kind in kinds)
+    return next(filter(None, choices), [])
+
+
 def _folder(folder: Path, notes: list[str]) -> list[Path]:
-    files = [
-        path
-        for path in natural_order(folder.iterdir())
-        if path.suffix.lower() in SUFFIXES and not (_is_stray(path) or path.is_dir())
-    ]
-    files = _without_companions(_without_our_outputs(files, notes))
+    files = _without_companions(_without_our_outputs(files_in(folder), notes))
     if not files:
         raise InputError(
-            f"The folder {folder} holds no frames: no file ends in {', '.join(SUFFIXES)}. "
-            "Folders within it are not searched."
+            f"The folder {folder} holds no frames: no file ends in "
+            f"{', '.join(SUFFIXES + _LAST_RESORTS)}. Folders within it are not searched, but for "
+            "Gatan's hours, minutes and seconds."
         )
     formats: dict[str, list[Path]] = {}
-    for path in sorted(files, key=lambda path: SUFFIXES.index(path.suffix.lower())):
+    for path in sorted(
+        files, key=lambda path: (SUFFIXES + OTHER_SUFFIXES).index(path.suffix.lower())
+    ):
         formats.setdefault(path.suffix.lower().replace(".tiff", ".tif"), []).append(path)
     best, *others = formats
     stems = {path.stem for path in formats[best]}

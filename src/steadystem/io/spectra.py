@@ -2,10 +2,8 @@
 
 import re
 from collections.abc import Iterable
-from contextlib import suppress
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import reduce
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -15,19 +13,26 @@ import h5py
 import numpy as np
 
 from steadystem import __version__
+from steadystem.correct.events import Events
 from steadystem.errors import InputError
 from steadystem.io.channel import check_values, pixel_size
+from steadystem.io.hdf5_lazy import with_file_closed
 from steadystem.io.hdf5_stream import Stream
+from steadystem.io.metadata import mapped_metadata
+from steadystem.io.own_files import SIGNATURE
 from steadystem.io.safety import PathLike, atomic, reading
 from steadystem.io.sources import list_sources
 from steadystem.io.units import nanometres
+from steadystem.io.velox import read_stream
 
 Signal = dict[str, Any]
 
 _PLUGINS: dict[str, tuple[str, dict[str, Any]]] = {
     ".dm3": ("digitalmicrograph", {}),
     ".dm4": ("digitalmicrograph", {}),
-    ".emd": ("emd", {"select_type": "spectrum_image", "sum_frames": False}),
+    # Of a stream, RosettaSciIO gives only the calibration, for which one frame is enough.
+    ".emd": ("emd", {"select_type": "spectrum_image", "sum_frames": False, "last_frame": 1}),
+    ".pts": ("jeol", {"sum_frames": False, "SI_dtype": np.uint16}),
     ".hspy": ("hspy", {}),
     ".hdf5": ("hspy", {}),
 }
@@ -82,7 +87,7 @@ def read_spectra(paths: PathLike | Iterable[PathLike], *, detector: str | None =
 
     Parameters
     ----------
-    paths : a Velox, Gatan, HyperSpy or .npy file of all scans, or a list or folder of one per scan
+    paths : a Velox, Gatan, JEOL, HyperSpy or .npy file of all scans, or one file for each scan
     detector : which of a file's spectrum images, by its title or a part of that
 
     Returns
@@ -108,10 +113,20 @@ def read_spectra(paths: PathLike | Iterable[PathLike], *, detector: str | None =
             )
     return replace(
         first,
-        data=dask.array.concatenate([part.data for part in parts]),
+        data=_joined([part.data for part in parts]),
         name=first.name + (f" … {others[-1].name}" if others else ""),
         sources=tuple(str(file.absolute()) for file in files),
     )
+
+
+def _joined(arrays: list[dask.array.Array]) -> dask.array.Array:
+    """The frames of all the arrays, still as events if they all are."""
+    lists = [events for array in arrays if (events := Events.behind(array))]
+    if len(lists) < len(arrays):
+        return dask.array.concatenate(arrays)
+    pixels = [frame for events in lists for frame in events.pixels]
+    channels = [frame for events in lists for frame in events.channels]
+    return Events((len(pixels), *lists[0].shape[1:]), pixels, channels).as_array()
 
 
 def signal_spectra(signal: Any) -> Spectra:
@@ -131,8 +146,7 @@ def _read(path: Path, detector: str | None) -> Spectra:
             data = dask.array.from_array(_Unmapped(path), (1, "auto", -1, -1), name=False)
             signals = [{"data": data, "axes": [{"navigate": i < 3} for i in range(4)]}]
         elif suffix in _PLUGINS:
-            plugin, options = _PLUGINS[suffix]
-            signals = import_module(f"rsciio.{plugin}").file_reader(str(path), lazy=True, **options)
+            signals = _signals(path)
         else:
             raise InputError(
                 f"{path} is not in a format for spectra: {', '.join(_PLUGINS)} or .npy."
@@ -157,6 +171,29 @@ def _read(path: Path, detector: str | None) -> Spectra:
         several.titles = titles
         raise several
     return replace(found[chosen[0]], data=dask.array.asarray(found[chosen[0]].data))
+
+
+def _signals(path: Path) -> list[Signal]:
+    """A file's lazy signals, with each stream of X-rays as its events."""
+    plugin, options = _PLUGINS[path.suffix.lower()]
+    read = import_module(f"rsciio.{plugin}").file_reader
+    signals = with_file_closed(path, lambda: read(str(path), lazy=True, **options))
+    for signal in signals:
+        is_eds = signal.get("metadata", {}).get("Signal", {}).get("signal_type", "")[:3] == "EDS"
+        if is_eds and plugin in ("emd", "jeol"):
+            events = read_stream(path) if plugin == "emd" else _sparse_events(signal["data"])
+            signal["data"] = events.as_array() if events else signal["data"]
+    return signals
+
+
+def _sparse_events(data: dask.array.Array) -> Events | None:
+    """The events in the sparse array that a lazy one was made from, if it was."""
+    for task in data.dask.values():
+        source = getattr(task, "value", task)
+        if hasattr(source, "coords") and source.shape == data.shape:
+            *place, channels = np.repeat(source.coords, source.data, axis=1)
+            return Events.of(data.shape, np.ravel_multi_index(place, data.shape[:3]), channels)
+    return None
 
 
 class _Unmapped:
@@ -184,7 +221,9 @@ def _spectra(signal: Signal, name: str) -> Spectra | None:
     untimed = [i for i in scan if nanometres(axes[i].get("units"))]
     if len(untimed) == 2:  # the frames' axis may be anywhere
         scan.sort(key=untimed.__contains__)
-    data, energy = data.transpose(*scan, *spectral), axes[spectral[0]]
+    if [*scan, *spectral] != list(range(len(axes))):
+        data = data.transpose(*scan, *spectral)
+    energy = axes[spectral[0]]
     steps = np.arange(data.shape[-1])
     uniform = energy.get("offset", 0.0) + energy.get("scale", 1.0) * steps
     return Spectra(
@@ -195,22 +234,8 @@ def _spectra(signal: Signal, name: str) -> Spectra | None:
             *((axes[i].get("scale"), axes[i].get("units")) for i in scan[-2:])
         ),
         name=name,
-        metadata=_metadata(signal),
+        metadata=mapped_metadata(signal),
     )
-
-
-def _metadata(signal: Signal) -> dict[str, Any]:
-    """The signal's metadata, with what its reader leaves to HyperSpy to copy from the vendor's."""
-    metadata = deepcopy(signal.get("metadata", {}))
-    for source, (target, convert) in signal.get("mapping", {}).items():
-        # Most entries are absent from any one file, and a few need HyperSpy's own kind of tree.
-        with suppress(LookupError, TypeError, ValueError, AttributeError):
-            value = reduce(dict.__getitem__, source.split("."), signal["original_metadata"])
-            value = convert(value) if convert else value
-            *branches, leaf = target.split(".")
-            if value is not None and branches[0] != "General":
-                reduce(lambda tree, key: tree.setdefault(key, {}), branches, metadata)[leaf] = value
-    return metadata
 
 
 def write_hspy(
@@ -227,7 +252,7 @@ def write_hspy(
     metadata["General"] = {"title": "Corrected spectrum image"} | metadata.get("General", {})
     metadata["Signal"] = {"signal_type": ""} | metadata.get("Signal", {})
     metadata["Signal"].pop("Noise_properties", None)  # those of one frame
-    metadata["SteadySTEM"] = {"frames": frames, "values": "mean per frame"}
+    metadata[SIGNATURE] = {"frames": frames, "values": "mean per frame"}
     signal = {
         "axes": _axes(spectra),
         "metadata": metadata,
@@ -256,7 +281,7 @@ def _store(
     data = group.require_dataset("data", shape, slab.dtype, chunks=chunks, compression=1)
     for top in range(0, len(slab), chunks[0]):
         rows = slice(top, top + chunks[0])
-        data[rows, :, channels] = np.nan_to_num(slab[rows])
+        data[rows, :, channels] = np.where(np.isnan(slab[rows]), 0, slab[rows])
         stream.check()
 
 

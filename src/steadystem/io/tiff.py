@@ -13,12 +13,14 @@ import numpy as np
 import tifffile
 
 from steadystem.errors import InputError
-from steadystem.io.channel import Channel, check_values, grey, is_grey, not_frames
+from steadystem.io.channel import LOSSY, Channel, check_values, grey, is_grey, not_frames
 from steadystem.io.tiff_metadata import MOST_CHANNELS, channel_names, numbered_channels, tiff_facts
 from steadystem.model.likeness import Traits, all_unlike, are_unlike, share_noise, traits_of
 from steadystem.model.screening import check_size
 
 _IN_COLOUR = (2, 3, 6)  # the photometric interpretations RGB, palette and YCbCr
+_WHITE_IS_ZERO, _PALETTE = 0, 3
+_JPEG = (6, 7)  # among the compressions
 _DESCRIBING_TAGS = {270, 282, 283}  # the description and the two resolutions
 
 
@@ -34,7 +36,7 @@ def read_tiff(path: Path) -> list[Channel]:
         _check_whole(file)
         parts, more = _without_display_pages(path, file, parts)
         facts = facts or tiff_facts(file, parts[0].keyframe)
-        facts["notes"] = notes + more
+        facts["notes"] = notes + more + (LOSSY,) * (parts[0].keyframe.compression in _JPEG)
         groups = [_channels(path, file, part) for part in parts]
     if len(groups) == 1:
         name = facts.pop("name", None)
@@ -180,13 +182,38 @@ def _channels(path: Path, file: Any, part: Any) -> list[Channel]:
     if any(stack.ndim > 1 for stack in stacks.values()):
         raise not_frames(path, part.shape)
 
+    shown = _as_shown(file, part)
+
     def reader(stack: np.ndarray) -> Callable[[int], np.ndarray]:
-        return lambda k: grey(path, block(int(stack[k])))
+        return lambda k: grey(path, shown(int(stack[k]), block(int(stack[k]))))
 
     return [
         Channel((len(stack), *size), part.dtype, reader(stack), name=name)
         for name, stack in stacks.items()
     ]
+
+
+def _as_shown(file: Any, part: Any) -> Callable[[int, np.ndarray], np.ndarray]:
+    """Turns the n-th image's stored values into its brightness, as the file's tags ask."""
+    page = part.keyframe
+    if page.photometric == _WHITE_IS_ZERO and part.dtype.kind == "u":
+        return lambda _, values: (2**page.bitspersample - 1 - values).astype(part.dtype)
+    if page.photometric == _WHITE_IS_ZERO:
+        return lambda _, values: -values if values.dtype.kind == "f" else ~values
+    # ImageJ's palettes are its look-up tables, which only display the values.
+    if page.photometric != _PALETTE or file.is_imagej or part.dtype != np.uint8:
+        return lambda _, values: values
+    palettes = [each.aspage().colormap.T for each in part]
+
+    def through_palette(number: int, values: np.ndarray) -> np.ndarray:
+        palette = palettes[min(number, len(palettes) - 1)]
+        colours = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)[
+            values[..., 0]
+        ]
+        is_false_colour = np.mean(np.ptp(colours, axis=-1) > 0) > 0.5
+        return values if is_false_colour else colours
+
+    return through_palette
 
 
 def _block_reader(file: Any, part: Any, shape: tuple[int, ...]) -> Callable[[int], np.ndarray]:

@@ -1,7 +1,8 @@
-"""Calibration in the dialects of TIFF: Nion, OME, Gatan, Thermo Fisher, ImageJ and plain."""
+"""Calibration in the dialects of TIFF: Nion, OME, Gatan, Thermo Fisher, JEOL, ImageJ and plain."""
 
 import json
 from typing import Any
+from xml.etree import ElementTree
 
 import tifffile
 
@@ -19,10 +20,10 @@ _NM_PER_RESOLUTION_UNIT = {2: 2.54e7, 3: 1e7, 4: 1e6, 5: 1e3}
 def tiff_facts(file: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, Any]:
     """What a file says of the image on ``page``, as attributes of a `Channel`."""
     facts: dict[str, Any] = {}
-    for dialect in (_nion, _ome, _gatan, _thermo_fisher, _resolution):
+    for dialect in (_nion, _ome, _gatan, _thermo_fisher, _fei_xml, _jeol, _resolution):
         try:
             found = dialect(file, page)
-        except (LookupError, ValueError, TypeError, AttributeError, ZeroDivisionError):
+        except (LookupError, ValueError, TypeError, AttributeError, ZeroDivisionError, SyntaxError):
             continue  # not this dialect
         facts = {name: value for name, value in found.items() if value is not None} | facts
     return facts
@@ -74,9 +75,36 @@ def _thermo_fisher(file: Any, page: Any) -> dict[str, Any]:
     }
 
 
+def _fei_xml(file: Any, page: Any) -> dict[str, Any]:
+    """Thermo Fisher's TEMs write XML into the tags that tifffile reads as its SEMs' settings."""
+    for tag in filter(None, map(page.tags.get, (34683, 34682))):
+        file.filehandle.seek(tag.valueoffset)
+        text = file.filehandle.read(tag.valuebytecount).strip(b"\0 \r\n")
+        size: Any = ElementTree.fromstring(text).find(".//PixelSize") if b"<Pix" in text else None
+        if size is not None:
+            axes = [(size.find(axis).text, size.find(axis).get("unit", "m")) for axis in "YX"]
+            return {"pixel_size_nm": pixel_size(*axes)}
+    return {}
+
+
+def _jeol(file: Any, page: Any) -> dict[str, Any]:
+    """SightX gives the resolution on the camera, and the magnification in its description."""
+    report = ElementTree.fromstring(page.description)
+    optics: Any = report.find("ImageFormingSystem") if report.tag == "TemReporter" else None
+    if "MAG" not in optics.findtext("ModeString").upper():
+        return {}  # in diffraction, the selector's value is a camera length
+    unit = _NM_PER_RESOLUTION_UNIT[page.resolutionunit] / float(optics.findtext("SelectorValue"))
+    return {"pixel_size_nm": pixel_size(*((step * unit, "nm") for step in _steps(page)))}
+
+
+def _steps(page: Any) -> list[float]:
+    """A pixel's height and width, in the resolution's unit."""
+    resolutions = (page.tags[f"{axis}Resolution"].value for axis in "YX")
+    return [length / pixels for pixels, length in resolutions]
+
+
 def _resolution(file: Any, page: Any) -> dict[str, Any]:
-    y, x = (page.tags[f"{axis}Resolution"].value for axis in "YX")
-    y, x = y[1] / y[0], x[1] / x[0]
+    y, x = _steps(page)
     shaped = page.shaped_description or ""  # the file's shaped_metadata opens a whole OME set
     notes = file.imagej_metadata or (json.loads(shaped) if shaped.startswith("{") else {})
     if "unit" in notes:

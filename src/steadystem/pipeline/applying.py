@@ -145,9 +145,8 @@ def _check_motion(recorded: Series | Spectra, motion: Motion) -> None:
     def frame(number: int) -> np.ndarray:
         if isinstance(recorded, Series):
             return recorded.frame(number)
-        return summed_channels(
-            recorded.data[number : number + 1], slice(0, len(recorded.energies))
-        )[0]
+        channels = slice(0, len(recorded.energies))
+        return summed_channels(recorded.data, channels, slice(number, number + 1))[0]
 
     if moved_otherwise(frame, motion):
         warnings.warn(

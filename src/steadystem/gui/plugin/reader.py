@@ -9,6 +9,7 @@ from steadystem.gui import PLUGIN
 from steadystem.gui.layers.sources import PREVIEW, LayerData, calibration, frames_layer
 from steadystem.gui.session.saving import from_work
 from steadystem.gui.session.state import Session
+from steadystem.io.sources import files_in
 
 Paths = Sequence[str | PathLike[str]]
 
@@ -17,7 +18,7 @@ def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerD
     """The reader, if ``path`` is something that it can open."""
     first = Path(path[0] if isinstance(path, list) else path)
     if first.is_dir():
-        readable = any(name.suffix.lower() in io.SUFFIXES for name in first.iterdir())
+        readable = bool(files_in(first))
     else:
         readable = first.suffix.lower() in io.SUFFIXES + io.OTHER_SUFFIXES
     return _read_layers if readable or io.is_work_file(first) else None

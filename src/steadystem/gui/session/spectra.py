@@ -34,5 +34,7 @@ def open_spectra(paths: Sequence[PathLike], title: str | None, motion: Motion) -
     spectra = read_spectra(paths, detector=title)
     check_same_scans(spectra.name, spectra.data.shape[:3], motion.series_shape)
     count = max(_MOST_VALUES // math.prod(spectra.data.shape[1:]), 1)
-    some = spectra.data[motion.used[0] : motion.used[0] + count]
-    return OpenSpectra(spectra, summed_spectrum(some) / len(some))
+    frames = slice(motion.used[0], min(motion.used[0] + count, len(spectra.data)))
+    return OpenSpectra(
+        spectra, summed_spectrum(spectra.data, frames) / (frames.stop - frames.start)
+    )
