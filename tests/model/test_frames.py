@@ -60,3 +60,20 @@ def test_the_view_is_what_most_frames_saw_within_the_region():
     view = common_view(rigid([(0, 0), (10, 0), (20, 0)], [0, 0, 0]), (0, 5, 40, 30))
     rows, columns = np.nonzero(view)
     assert (rows.min(), rows.max(), columns.min(), columns.max()) == (10, 39, 5, 29)
+
+
+@pytest.mark.parametrize("share", [0.002, 0.02])
+@pytest.mark.parametrize("size", [400, -400, 60000])
+def test_many_spikes_are_masked_and_leave_the_scale_alone(share, size):
+    frame = simulate(frames=1, shape=200).series.frames[0]
+    hit = np.random.default_rng(0).random(frame.shape) < share
+    clean, spiked = (Frames(Series(f), np.arange(1)) for f in (frame, frame + size * hit))
+    masked = np.isnan(spiked[0])
+    assert masked[hit].mean() > 0.99 and masked[~hit].sum() < 3
+    assert spiked.scale == pytest.approx(clean.scale, rel=0.1)
+
+
+def test_single_electrons_over_a_little_read_noise_are_no_spikes():
+    rng = np.random.default_rng(0)
+    counts = simulate(frames=1, shape=200, height=0.05, background=0.005).series.frames[0]
+    assert np.isnan(cleaned(counts + rng.normal(0, 0.03, counts.shape))).sum() < counts.sum() / 50

@@ -73,6 +73,27 @@ def test_a_copied_frame_is_pointed_out(frames):
     assert used == [0, 1, 2, 3] and "Frame 2 is the same" in notes
 
 
+@pytest.mark.parametrize(
+    ("combine", "repeats"),
+    [
+        (lambda frames: np.concatenate([frames, frames]), (4, 5, 6, 7)),
+        (lambda frames: np.concatenate([frames, 1.1 * frames[1:2] + 2]), (4,)),
+        (lambda frames: frames.cumsum(0) / np.arange(1, 5)[:, None, None], (1, 2, 3)),
+    ],
+    ids=["a file twice", "a rescaled copy", "running means"],
+)
+def test_frames_that_hold_the_noise_of_earlier_ones_are_pointed_out(frames, combine, repeats):
+    used, findings = usable_frames(Series(combine(frames)), Settings())
+    (finding,) = (f for f in findings if "not new" in f.text)
+    assert (finding.level, finding.remedy) == ("check", "leave out")
+    assert set(finding.frames) == set(repeats) & set(used)
+
+
+def test_a_sharp_still_lattice_at_a_high_dose_is_no_repeat():
+    still = simulate("still", frames=4, shape=96, width=1.0, spacing=6, height=5000)
+    assert screened(still.series.frames) == ([0, 1, 2, 3], "")
+
+
 def summed(frames):
     return frames.sum(0)
 

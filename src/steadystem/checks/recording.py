@@ -3,6 +3,7 @@
 import numpy as np
 
 from steadystem.checks.wording import some
+from steadystem.model.clipping import clipped_at_black
 from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
 from steadystem.model.frames import Frames
 from steadystem.model.result import Result
@@ -11,6 +12,7 @@ _ODD = 1.35  # times the usual frame's mean squared residual
 # Times the scatter that noise explains, of y, x and height. Strong jitter alone makes heights vary.
 _DISAGREEING, _UNRELATED = np.array([2.0, 2.0, 3.0]), 4.0
 _CLIPPED, _PILED_UP = 2e-4, 4  # share of the pixels at the range's end, and times the next level's
+_MANY_SPIKES, _TOO_MANY_SPIKES = 1e-3, 0.03  # of the pixels; past the second, some hide each other
 
 
 def odd_frames(result: Result, frame_misfit: np.ndarray) -> Finding | None:
@@ -37,23 +39,38 @@ def disagreement(widening: np.ndarray) -> Finding | None:
 
 
 def saturation(frames: Frames, result: Result) -> Finding | None:
-    frame = frames[frames.used[len(frames) // 2]]
+    frame = frames.recorded(frames.used[len(frames) // 2])
     values = frame[np.isfinite(frame)]
     for sign, end in ((1, "top"), (-1, "bottom")):
         extreme = sign * values - np.max(sign * values)
         clipped, rest = np.sum(extreme == 0), extreme[extreme < 0]
-        if not len(rest) or (sign != result.estimate.density.sign and sign < 0):
-            continue  # a floor under bright atoms is zero electrons, or vacuum
-        if clipped > max(10, _CLIPPED * len(values), _PILED_UP * np.sum(rest == rest.max())):
+        if not len(rest):
+            continue
+        if clipped <= max(10, _CLIPPED * len(values), _PILED_UP * np.sum(rest == rest.max())):
+            continue
+        if sign > 0 or result.estimate.density.sign < 0:
             return Finding(
                 f"The detector looks saturated: {clipped / len(values):.2%} of the pixels sit at "
                 f"the {end} of its range, so heights are too low and widths too large. Reduce the "
                 "contrast or the dose when recording."
             )
+    if result.estimate.density.sign > 0 and (share := clipped_at_black(frame)):
+        return Finding(
+            f"The image is clipped at black: {share:.0%} of the pixels sit at the bottom of the "
+            "range, so the columns are too narrow and too low, and faint ones may be lost. Raise "
+            "the brightness when recording, or export the frames without a contrast limit."
+        )
     return None
 
 
 def hot_pixels(frames: Frames) -> Finding | None:
     count = sum(frames.hot.values())
-    text = f"{count} hot or dead pixel{'s were' if count > 1 else ' was'} ignored."
-    return Finding(text, NOTE) if count else None
+    share = count / max(len(frames.hot) * frames.shape[0] * frames.shape[1], 1)
+    if share < _MANY_SPIKES:
+        text = f"{count} hot or dead pixel{'s were' if count > 1 else ' was'} ignored."
+        return Finding(text, NOTE) if count else None
+    text = (
+        f"{share:.1%} of the pixels are spikes, far from their neighbours, and were ignored as hot "
+        "or dead pixels. Look for X-rays or electrical interference at the detector."
+    )
+    return Finding(text, CHECK if share > _TOO_MANY_SPIKES else NOTE)

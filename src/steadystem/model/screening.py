@@ -7,10 +7,21 @@ import numpy as np
 
 from steadystem.errors import InputError
 from steadystem.model import blanks
+from steadystem.model.afterglow import afterglow_of
 from steadystem.model.finding import CHECK, NOTE, Finding
-from steadystem.model.likeness import Traits, are_unlike, sums_among, traits_of_scan
+from steadystem.model.frames import Frames
+from steadystem.model.likeness import (
+    Traits,
+    are_unlike,
+    repeats_among,
+    structure,
+    sums_among,
+    traits_of_scan,
+)
+from steadystem.model.processing import FINDINGS, processing_of
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
+from steadystem.model.spikes import mask_spikes
 from steadystem.numerics.parallel import Workers
 
 MIN_SIDE = 16
@@ -90,18 +101,40 @@ def usable_frames(series: Series, settings: Settings) -> tuple[np.ndarray, list[
         for frames, text in notes
         if frames
     ]
-    return np.array(list(kept)), findings + _doubts(series, kept)
+    used = np.array(list(kept))
+    return used, findings + _doubts(series, kept) + _filters(series, used[len(used) // 2])
+
+
+def _filters(series: Series, typical: int) -> list[Finding]:
+    """What the detector, or a program, has done to the frames."""
+    findings = []
+    if afterglow := afterglow_of(series):
+        text = (
+            f"The detector has an afterglow that fades over {afterglow.length:.1f} px of the line. "
+            f"It was undone, which moves the columns back by up to {afterglow.delay:.1f} px from "
+            "where the raw frames show them. A longer dwell time avoids it."
+        )
+        findings.append(Finding(text, NOTE))
+    if finding := FINDINGS.get(processing_of(Frames(series, np.array([typical]))[typical])):
+        findings.append(finding)
+    return findings
 
 
 def _doubts(series: Series, looks: dict[int, _Look]) -> list[Finding]:
     """What speaks against frames that are fitted all the same."""
     first = next(iter(looks.values())).traits
-    repeats = [k for k, look in looks.items() if look.stale[0] == series.shape[1]]
+    copies = [k for k, look in looks.items() if look.stale[0] == series.shape[1]]
+    repeats = [list(looks)[i] for i in repeats_among([look.traits for look in looks.values()])]
     unlike = [k for k, look in looks.items() if are_unlike(first, look.traits)]
     # The fit's own checks find a single odd frame, unless there is only one other.
     is_mixed = min(len(unlike), len(looks) - len(unlike)) >= max(len(looks) / 3, 2)
     doubts = [
-        (repeats, "the same as the frame before, so error bars are too small. Leave copies out."),
+        (copies, "the same as the frame before, so error bars are too small. Leave copies out."),
+        (
+            [k for k in repeats if k not in copies],
+            "not new: the noise is that of earlier frames, as in a copy, a running sum or a moving "
+            "average. So error bars are too small. Leave copies out, or open the raw frames.",
+        ),
         (
             unlike if is_mixed or len(looks) == 2 else [],
             "far from the first in brightness or contrast, as if from another detector. Fit only "
@@ -171,6 +204,7 @@ def _looks(series: Series, chosen: list[int], workers: Workers) -> dict[int, _Lo
 def _look(frame: np.ndarray, before: np.ndarray | None) -> _Look:
     scan = frame.copy()
     drawn = blanks.mask_blanks(scan)
+    mask_spikes(scan)
     missing = np.isnan(frame)
     same = np.zeros_like(missing) if before is None else (frame == before) | missing
     lows = [np.fmin.reduce(scan, axis) for axis in (1, 0)]
@@ -178,27 +212,12 @@ def _look(frame: np.ndarray, before: np.ndarray | None) -> _Look:
     dead = _edge_runs(*(~(high > low) for low, high in zip(lows, highs, strict=True)))
     return _Look(
         blank=not np.fmax.reduce(highs[0]) > np.fmin.reduce(lows[0]),
-        structure=_structure(scan),
+        structure=structure(scan),
         dead=dead,
         stale=_edge_runs(same.all(1), same.all(0)),
         drawn=drawn,
         traits=traits_of_scan(scan),
     )
-
-
-def _structure(frame: np.ndarray) -> float:
-    """From diagonal neighbours, which share no scan line, and from signs, which hot pixels
-    cannot sway. NaN where there is too little to tell."""
-    step = max(frame.size >> 16, 1)
-    here, there = frame[:-1:step, :-1], frame[1::step, 1:]
-    known = np.isfinite(here + there)
-    if not known.any():
-        return np.nan
-    middle = np.median(here[known])
-    here, there = np.sign(here[known] - middle), np.sign(there[known] - middle)
-    spread = here.std() * there.std()
-    covariance = np.mean(here * there) - here.mean() * there.mean()
-    return float(covariance / spread * np.sqrt(here.size)) if spread else np.nan
 
 
 def _edge_runs(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
