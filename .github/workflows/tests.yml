@@ -58,3 +58,23 @@ jobs:
       - name: Compile the kernels once, before the tests run side by side
         run: python -c "from steadystem.pipeline import warm_up; warm_up()"
       - run: python -m pytest -ra -n 2
+
+  # napari's own installer ships PySide6, which deletes Qt objects at other times than PyQt6 does.
+  pyside:
+    name: The workbench under PySide6
+    runs-on: ubuntu-latest
+    timeout-minutes: 40
+    env:
+      QT_API: pyside6
+      PYTEST_QT_API: pyside6
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - name: Set up a screen, OpenGL and Qt's libraries
+        uses: pyvista/setup-headless-display-action@v4
+        with:
+          qt: true
+      - run: pip install -e ".[test]" PySide6-Essentials
+      - run: python -m pytest -ra tests/gui

@@ -18,6 +18,7 @@ import steadystem
 from steadystem import InputError, io
 from steadystem.errors import Caution
 from steadystem.io import safety, tiff_writing
+from steadystem.plots.fonts import legible
 
 HOLDING = """
 import sys
@@ -223,3 +224,36 @@ def test_tiffs_are_written_as_imagej_reads_them(tmp_path, monkeypatch):
     np.testing.assert_allclose(steadystem.read(tmp_path / "large.tif").frames, stack, atol=0.13)
     with pytest.warns(Caution, match="ImageJ"):
         io.write_tiff(tmp_path / "offset.tif", stack + 1e12)
+
+
+def test_the_frames_of_a_fit_nearby_are_not_replaced(command, tmp_path, no_fitting):
+    words = ("simulate", "-o", tmp_path, "--frames", "3", "--shape", "83,101", "--overwrite")
+    assert command(*words).status == command(*words).status == 0
+    assert command("fit", tmp_path / "series.tif", "-o", tmp_path / "fit").status == 0
+    assert "was made from it" in command(*words).err
+
+
+def test_a_series_far_too_large_is_refused_before_a_frame_is_read(command, tmp_path, monkeypatch):
+    series = steadystem.Series(np.broadcast_to(np.uint8(0), (4000, 8000, 8000)))
+    monkeypatch.setattr(steadystem.Series, "frame", pytest.fail)
+    monkeypatch.setattr(io, "read_series", lambda *_, **__: series)
+    assert "needs at least" in command("fit", "huge.tif", "-o", tmp_path).err
+    monkeypatch.setattr("steadystem.pipeline.whole.warm_up", bool)
+    with pytest.raises(InputError, match="needs at least"):
+        steadystem.fit(series)
+
+
+def test_a_lattice_hint_outside_the_frame_is_called_so(command, copy):
+    ended = command("measure", "r", "-o", "m", "--lattice-hints", "500,500,500,520,520,500")
+    assert ended.status == 2 and "outside the frame" in ended.err
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_the_report_draws_no_boxes_for_a_name_in_any_script(
+    tmp_path, small_simulation, small_result
+):
+    io.write_outputs(
+        tmp_path, replace(small_simulation.series, name="試料の像 시료.tif"), small_result
+    )
+    text, style = legible("の\U0010ffff")  # Matplotlib ships a font with the first
+    assert text == "の\\U0010ffff" and len(style["family"]) == 2

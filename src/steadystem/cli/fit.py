@@ -79,8 +79,10 @@ def _fit_and_write(
 ) -> int:
     from steadystem import io
     from steadystem.model.screening import usable_frames
+    from steadystem.scanfit.memory import check_least_memory
 
     folder = Path(args.output).expanduser()
+    check_least_memory(series, settings)
     usable_frames(series, settings)  # refuse before the solver is loaded or compiled
     checkpoint = io.Checkpoint(folder, series, settings, atoms, args.checkpoint_every)
     with stop_on_interrupt() as stop:  # the writing too, so that a late Ctrl-C loses nothing

@@ -5,7 +5,6 @@ import math
 import os
 import secrets
 import shutil
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
@@ -49,6 +48,7 @@ def check_output_folder(
             raise InputError(f"Cannot write to {folder}: {nearest} is a file, not a folder.")
         _try_making(folder, nearest)
         taken = [name for name in names if (folder / name).exists()]
+        _protect_fitted(folder, taken)
         if taken and not overwrite:
             raise InputError(
                 f"{folder} already holds {', '.join(taken)}. Choose another folder, or "
@@ -60,6 +60,18 @@ def check_output_folder(
         ) from error
     for name in taken:
         check_replaceable(folder / name)
+
+
+def _protect_fitted(folder: Path, names: list[str]) -> None:
+    """Refuse to replace the frames of a fit that lies in this folder, or one folder down."""
+    for record in (folder / OUTPUTS[-1], *folder.glob(f"*/{OUTPUTS[-1]}")) if names else ():
+        try:
+            files = json.loads(record.read_text("utf-8"))["input"]["files"]
+            protect_inputs((folder / name for name in names), files)
+        except InputError as refusal:
+            raise InputError(f"{refusal} The fit in {record.parent} was made from it.") from None
+        except (OSError, ValueError, KeyError, TypeError):
+            continue
 
 
 @contextmanager
@@ -138,10 +150,7 @@ def _write_drafts(
         write_tracks(drafts[TRACKS], result.tracks, result.pixel_size_nm)
     for name, image in {**images, "corrected.tif": result.corrected}.items():
         write_tiff(drafts[name], image, result.pixel_size_nm)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a file name in a script that no font has
-        quickly = {"compress_level": 2}
-        report_figure(series, result).savefig(drafts["report.png"], pil_kwargs=quickly)
+    report_figure(series, result).savefig(drafts["report.png"], pil_kwargs={"compress_level": 2})
     save_result(drafts["result.h5"], series, result)
     record = summary(series, result) | {"images": list(images)}
     text = json.dumps(record, indent=2, allow_nan=False)

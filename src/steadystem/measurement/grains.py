@@ -92,7 +92,13 @@ class _Search:
         advice = "Choose a column, and its nearest equivalent in each of two directions."
         if not self.bonds.size:
             raise InputError("There are too few columns for a lattice.")
-        rows = self.tree.query(points)[1]
+        gaps, rows = self.tree.query(points)
+        if gaps.max() > np.median(np.hypot(*np.subtract(*self.positions[self.bonds]).T)):
+            y, x = points[gaps.argmax()]
+            raise InputError(
+                f"The lattice hint at y = {y:g}, x = {x:g} is outside the frame, or far from any "
+                f"column. Hints are in pixels, with y first. {advice}"
+            )
         vectors = self.positions[rows[1:]] - self.positions[rows[0]]
         if abs(np.linalg.det(vectors)) <= 0.2 * np.prod(np.hypot(*vectors.T)):
             raise InputError(f"The three columns of a lattice hint lie in one line. {advice}")

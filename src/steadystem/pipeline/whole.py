@@ -30,6 +30,7 @@ from steadystem.pipeline.changing import refine_changing
 from steadystem.pipeline.compiling import compiling_stage, is_compiled, warm_up
 from steadystem.pipeline.detection import detect, require_atoms, rough_width
 from steadystem.pipeline.duplicates import merge_duplicates
+from steadystem.scanfit.memory import check_least_memory
 
 T = TypeVar("T")
 
@@ -196,6 +197,7 @@ def _part(steps: Steps[T], begin: float, end: float) -> Steps[T]:
 def _detect(
     series: Series, settings: Settings, workers: Workers
 ) -> Steps[tuple[Frames, Detection, float]]:
+    check_least_memory(series, settings)
     used, notes = usable_frames(series, settings)
     began, frames = time.perf_counter(), Frames(series, used)
     decided, contrast = with_contrast(frames, settings)

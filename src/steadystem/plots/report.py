@@ -18,6 +18,7 @@ from steadystem.model.finding import CHECK, DO_NOT_USE, FINE, Finding, verdict_o
 from steadystem.model.result import Result
 from steadystem.model.series import Series
 from steadystem.plots.fitting import draw_heights, draw_shifts
+from steadystem.plots.fonts import legible
 from steadystem.plots.keys import add_scale_bar
 from steadystem.plots.motion import draw_spectrum, draw_wheel
 from steadystem.plots.precision import draw_distances
@@ -160,7 +161,8 @@ def _draw_header(
     step = 1 / (len(lines) + _TITLE_LINES)
 
     def write(line: float, text: str, **style: Any) -> None:
-        figure.text(0.01, 1 - line * step, text, parse_math=False, **style)
+        text, fonts = legible(text)
+        figure.text(0.01, 1 - line * step, text, parse_math=False, **style | fonts)
 
     write(1.4, name if len(name) <= 70 else f"…{name[-69:]}", size=13, weight="bold")
     write(3, verdict_text(findings), size=13, color=_LEVEL_COLOURS[verdict_of(findings)])

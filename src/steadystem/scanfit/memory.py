@@ -2,6 +2,7 @@
 
 from steadystem.errors import InputError
 from steadystem.model.frames import Frames
+from steadystem.model.series import Series
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 from steadystem.numerics.resources import free_memory
@@ -10,6 +11,7 @@ from steadystem.scanfit.layout.readings import resolution
 # Bytes, measured on simulated series. A segment is the piece of a line between two knots.
 _PER_SEGMENT, _PER_READING, _PER_FRAME_PIXEL, _PER_THREAD_PIXEL = 450, 14, 310, 30
 _CHOLESKY_FACTOR = 42
+_COARSEST = (64, 8)  # that `resolution` gives
 
 
 def needed_bytes(frames: int, pixels: int, spacing: int, binning: int, settings: Settings) -> float:
@@ -25,7 +27,20 @@ def needed_bytes(frames: int, pixels: int, spacing: int, binning: int, settings:
 def check_memory(frames: Frames, pixels: int, width: float, settings: Settings) -> None:
     """Refuse a fit that would not fit, in windows of this many pixels and columns this wide."""
     layout = resolution(frames, settings, width, fine=True)
-    name, needed = frames.series.name, needed_bytes(len(frames), pixels, *layout, settings)
+    _require(frames.series.name, needed_bytes(len(frames), pixels, *layout, settings), settings)
+
+
+def check_least_memory(series: Series, settings: Settings) -> None:
+    """Refuse, without reading a frame, a series that is too large even for the widest columns."""
+    count, height, width = series.shape
+    top, left, bottom, right = settings.roi or (0, 0, height, width)
+    pixels = int(min(bottom - top, height) * min(right - left, width))
+    spacing, binning = settings.knot_spacing or _COARSEST[0], _COARSEST[1]
+    needed = needed_bytes(count - len(set(settings.leave_out)), pixels, spacing, binning, settings)
+    _require(series.name, needed, settings, "at least")
+
+
+def _require(name: str, needed: float, settings: Settings, about: str = "about") -> None:
     available, remedy = free_memory()
     if needed <= available:
         return
@@ -35,6 +50,6 @@ def check_memory(frames: Frames, pixels: int, width: float, settings: Settings) 
     if settings.knot_spacing or settings.method == "paper":
         advice.insert(0, "use a coarser motion resolution")
     raise InputError(
-        f"{name} needs about {needed / 2**30:.1f} GiB of memory, and {available / 2**30:.1f} GiB "
-        f"is free. To fit it, {', '.join(advice[:-1])} or {advice[-1]}."
+        f"{name} needs {about} {needed / 2**30:.1f} GiB of memory, and {available / 2**30:.1f} "
+        f"GiB is free. To fit it, {', '.join(advice[:-1])} or {advice[-1]}."
     )
