@@ -6,6 +6,7 @@ from steadystem.io import load_result as load
 from steadystem.io import read_atoms, write_outputs
 from steadystem.io import read_series as read
 from steadystem.io import save_result as save
+from steadystem.io.figures import save_figure
 from steadystem.io.measures import write_measures
 from steadystem.io.spectra import read_spectra
 from steadystem.measurement.choices import MeasureChoices
@@ -19,12 +20,14 @@ from steadystem.model.settings import Settings
 from steadystem.pipeline import fit
 from steadystem.pipeline.applying import apply_fields, corrected_series, write_corrected
 from steadystem.pipeline.histories import in_frames, track
+from steadystem.plots.style import FigureStyle
 from steadystem.simulation.physical import simulate_specimen
 from steadystem.simulation.presets import simulate
 
 __version__: str
 __all__ = [
     "Atoms",
+    "FigureStyle",
     "InputError",
     "MeasureChoices",
     "Measurement",
@@ -44,6 +47,7 @@ __all__ = [
     "read_atoms",
     "read_spectra",
     "save",
+    "save_figure",
     "simulate",
     "simulate_specimen",
     "track",

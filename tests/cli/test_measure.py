@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from crystals import crystal, imaged
-from matplotlib.figure import Figure
 
 import steadystem
-from steadystem.plots.export import plot_bytes
-from steadystem.plots.maps import GREY, column_colours, draw_map
+from steadystem.plots.figure import draw_figure
+from steadystem.plots.maps import GREY, Map
+from steadystem.plots.subject import Subject
 
 FORMAT_1 = Path(__file__).parents[1] / "io/fixtures/format_1.h5"
 MEASURES = "exx,eyy,exy,rotation,offset_y,offset_x,intensity,ellipticity,ellipse_angle"
@@ -66,15 +66,14 @@ def test_a_batch_of_format_1_results_goes_on_past_a_broken_one(tmp_path, command
 
 @pytest.mark.parametrize("name", ["sublattice", "exx", "offset_pm", "ellipticity"])
 def test_a_map_has_a_scale_bar_its_axes_and_its_numbers(polar, name):
-    figure = Figure()
-    numbers = draw_map(figure, steadystem.measure(polar), name)
-    drawn = plot_bytes(figure, numbers, "svg").decode()
-    assert "1 nm" in drawn and "y down" in drawn
-    assert len(numbers[name]) > 100
+    drawn = draw_figure(Subject(polar), name)
+    assert {"1 nm", "x", "y"} <= {text.get_text() for text in drawn.figure.texts}
+    assert len(drawn.table[name]) > 100
 
 
 def test_only_what_chance_could_give_is_grey(polar):
-    colours = column_colours(steadystem.measure(polar), "offset_pm", only_significant=True)
-    grey, left = np.all(colours == GREY, axis=1), polar.atoms.positions[:, 1] < 120
+    style = steadystem.FigureStyle(only_significant=True)
+    shown = Map(steadystem.measure(polar), "offset_pm", style)
+    grey, left = np.all(shown.colours == GREY, axis=1), shown.points[:, 1] < 120
     assert not grey[left].any()
-    assert grey[~left & (colours[:, 3] > 0)].mean() > 0.8
+    assert grey[~left].mean() > 0.8

@@ -117,7 +117,7 @@ def answers(monkeypatch, tmp_path):
             unforeseen.append(question)
         return queue.pop(0) if queue else None
 
-    for name in ("confirm", "choose", "open_paths", "open_path", "folder", "save_path"):
+    for name in ("confirm", "choose", "ticked", "open_paths", "open_path", "folder", "save_path"):
         monkeypatch.setattr(dialogs, name, answer)
     monkeypatch.setattr(autosave, "user_state_path", lambda name: tmp_path / "state")
     yield queue

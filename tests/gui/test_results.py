@@ -17,6 +17,7 @@ import steadystem
 from steadystem import corrected_series, io, read_spectra
 from steadystem.correct import images
 from steadystem.gui.control import dialogs
+from steadystem.gui.figures.dialog import open_figure
 from steadystem.gui.layers import pictures
 from steadystem.gui.layers.pictures import PICTURES
 from steadystem.gui.panels.controls import Fold
@@ -439,5 +440,7 @@ def test_only_a_distance_that_beats_its_atoms_is_explained(refined):
 def test_a_figure_is_named_after_its_series(refined, monkeypatch):
     proposed = []
     monkeypatch.setattr(dialogs, "save_path", lambda *asked: proposed.append(asked[2].name))
-    refined.press(refined.panel("Save").export_wheel)
-    assert proposed == ["series-displacement-0.png"]
+    dialog = open_figure(refined.workspace, "displacement")
+    refined.press(dialog.save)
+    dialog.hide()
+    assert proposed == ["series-displacement.pdf"]

@@ -19,7 +19,7 @@ from steadystem import __version__
 from steadystem.cli.terminal import BAD_INPUT, INTERRUPTED, tell
 from steadystem.errors import Caution, InputError, Stopped
 
-_COMMANDS = ("gui", "fit", "simulate", "measure", "precision", "batch", "apply")
+_COMMANDS = ("gui", "fit", "simulate", "measure", "figure", "precision", "batch", "apply")
 
 
 class _Parser(argparse.ArgumentParser):

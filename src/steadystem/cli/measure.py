@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from steadystem.cli import options
+from steadystem.cli.figure import add_style_options, style_from
 from steadystem.cli.terminal import BAD_INPUT, tell
 from steadystem.errors import InputError
 
@@ -79,6 +80,13 @@ def add_parser(subparsers: Any) -> None:
         help="Some of png,pdf,svg,csv, or none. Default: all.",
     )
     figures.add_argument(
+        "--figures",
+        type=lambda text: text.replace(",", " ").split(),
+        metavar="NAME,...",
+        help="Only these, named as for steadystem figure. Default: every map, and its profile.",
+    )
+    add_style_options(figures)
+    figures.add_argument(
         "--only-significant", action="store_true", help="Grey out what is not significant."
     )
 
@@ -87,6 +95,7 @@ def run(args: argparse.Namespace) -> int:
     from steadystem import io
     from steadystem.batch.measures import TABLE, fits_among, measure_all
 
+    args.style = style_from(args)
     one = partial(_measure_one, args, _choices_from(args))
     fits, folder = fits_among(args.results), Path(args.output).expanduser()
     if fits == [Path(args.results[0]).expanduser()]:
@@ -135,6 +144,6 @@ def _measure_one(
     result = replace(result, pixel_size_nm=args.pixel_size or result.pixel_size_nm)
     measured = measure(result, choices)
     formats = [kind for kind in args.formats.lower().replace(",", " ").split() if kind != "none"]
-    grey = args.only_significant
-    write_measures(folder, measured, args.overwrite, formats=formats, only_significant=grey)
+    look = {name: getattr(args, name) for name in ("only_significant", "figures", "style")}
+    write_measures(folder, measured, args.overwrite, formats=formats, **look)
     return measured

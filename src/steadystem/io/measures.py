@@ -1,31 +1,27 @@
 """The folder that a measurement leaves behind."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
-from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from steadystem.errors import InputError
+from steadystem.io.figures import style_record
 from steadystem.io.outputs import MEASURE_OUTPUTS, check_output_folder
 from steadystem.io.safety import PathLike, atomic_together, reading
 from steadystem.measurement.choices import MeasureChoices
 from steadystem.measurement.measures import Measurement
 from steadystem.measurement.words import AXES
-from steadystem.plots.curves import draw_criterion, draw_histogram, draw_profile
-from steadystem.plots.displacement import draw_displacement
-from steadystem.plots.export import SUFFIXES, Table, plot_bytes, table_csv
-from steadystem.plots.maps import draw_map, map_names
-from steadystem.plots.pictures import figure_inches
+from steadystem.plots.export import SUFFIXES, table_csv
+from steadystem.plots.figure import all_figures, draw_figure, has_numbers
+from steadystem.plots.style import FigureStyle, styled
+from steadystem.plots.subject import Subject
 
 _FIGURES = "figures"
-_PLOT_INCHES = (4.5, 3.0)
 _ALL = tuple(suffix[1:] for suffix in SUFFIXES)
-
-Drawing = tuple[Callable[[Figure], Table], tuple[float, float]]  # and the figure's size
 
 
 def write_measures(
@@ -35,6 +31,8 @@ def write_measures(
     *,
     formats: Sequence[str] = _ALL,
     only_significant: bool = False,
+    figures: Sequence[str] | None = None,
+    style: FigureStyle | None = None,
 ) -> None:
     """Write measures.csv, methods.txt, measures.json and the figures into ``folder``.
 
@@ -47,6 +45,8 @@ def write_measures(
     overwrite : whether to replace an earlier measurement there, with all its figures
     formats : of the figures, among "png", "pdf", "svg" and "csv"; empty for no figures
     only_significant : whether the maps grey out what is not significant
+    figures : their names, as for `save_figure`. Default: every map, and its profile.
+    style : how they look
 
     Examples
     --------
@@ -57,22 +57,27 @@ def write_measures(
     if unknown := set(formats) - set(_ALL):
         raise InputError(f"Figures can be saved as {', '.join(_ALL)}, not as {min(unknown)!r}.")
     folder = Path(folder).expanduser()
-    drawings = _drawings(measured, only_significant) if formats else {}
-    figures = [f"{_FIGURES}/{stem}.{kind}" for stem in drawings for kind in dict.fromkeys(formats)]
-    names = [*figures, *MEASURE_OUTPUTS]
+    style = styled(style, {"only_significant": True} if only_significant else {})
+    subject = Subject.of(measured)
+    wanted = all_figures(subject) if figures is None else figures
+    files = {
+        f"{_FIGURES}/{stem}.{kind}": stem
+        for stem in (wanted if formats else ())
+        for kind in formats
+        if has_numbers(subject, stem) or kind != "csv"
+    }
+    names = [*files, *MEASURE_OUTPUTS]
     check_output_folder(folder, overwrite, MEASURE_OUTPUTS)
-    check_output_folder(folder, overwrite, figures)
-    stale = _earlier_figures(folder) - set(figures)
+    check_output_folder(folder, overwrite, list(files))
+    stale = _earlier_figures(folder) - set(files)
     with atomic_together(folder / name for name in names) as paths:
         drafts = dict(zip(names, paths, strict=True))
-        for stem, (draw, inches) in drawings.items():
-            figure = Figure(inches)
-            table = draw(figure)
-            figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-            figure.set_layout_engine(None)  # or each format would work it out again
-            for kind in formats:
-                drafts[f"{_FIGURES}/{stem}.{kind}"].write_bytes(plot_bytes(figure, table, kind))
-        record = json.dumps(_record(measured, figures), indent=2, allow_nan=False)
+        for stem, own in groupby(files, files.__getitem__):
+            drawn = draw_figure(subject, stem, style)
+            for name in own:
+                drafts[name].write_bytes(drawn.as_file(Path(name).suffix))
+        facts = _record(measured, list(files)) | {"style": style_record(style)}
+        record = json.dumps(facts, indent=2, allow_nan=False)
         texts = (table_csv(measured.table(), "nan"), f"{measured.methods()}\n", f"{record}\n")
         for name, text in zip(MEASURE_OUTPUTS, texts, strict=True):
             drafts[name].write_text(text, encoding="utf-8")
@@ -91,27 +96,6 @@ def read_choices(path: PathLike) -> MeasureChoices:
     path = Path(path).expanduser()
     with reading(path, "a measures.json"):
         return MeasureChoices(**json.loads(path.read_text("utf-8-sig"))["choices"])
-
-
-def _drawings(measured: Measurement, only_significant: bool) -> dict[str, Drawing]:
-    """Every figure that has something to show, by the stem of its files."""
-    result, drawings = measured.result, dict[str, Drawing]()
-    inches = figure_inches(result.corrected.shape)
-    for name in map_names(measured):
-        if name == "sublattice" or np.isfinite(measured[name].values).any():
-            draw = partial(
-                draw_map, measured=measured, name=name, only_significant=only_significant
-            )
-            drawings[name] = draw, inches
-            if measured.choices.profile and name != "sublattice":
-                draw = partial(draw_profile, measured=measured, name=name)
-                drawings[f"profile_{name}"] = draw, _PLOT_INCHES
-    if measured.choices.count:
-        drawings["count_histogram"] = partial(draw_histogram, measured=measured), _PLOT_INCHES
-        drawings["count_criterion"] = partial(draw_criterion, measured=measured), _PLOT_INCHES
-    first = int(result.estimate.motion.used[0])
-    drawings["displacement"] = partial(draw_displacement, result=result, frame=first), inches
-    return drawings
 
 
 def _record(measured: Measurement, figures: list[str]) -> dict[str, object]:

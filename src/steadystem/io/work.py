@@ -133,6 +133,13 @@ def load_result(path: PathLike) -> Result:
     return result
 
 
+def load_extras(path: PathLike) -> dict[str, Any]:
+    """Read only the `Work.extras` of saved work, or of a fit's folder, which has none."""
+    path = Path(path).expanduser()
+    with _opened(path / "result.h5" if path.is_dir() else path) as file:
+        return _restored(file, "extras") or {}
+
+
 def is_work_file(path: PathLike) -> bool:
     """Whether SteadySTEM wrote this file, in any version."""
     with suppress(OSError, ValueError), open(path, "rb") as stream, h5py.File(stream) as file:

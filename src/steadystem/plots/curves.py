@@ -1,4 +1,7 @@
-"""Profiles and histograms of a measurement. Each clears its figure and returns what it drew."""
+"""Profiles and histograms of a measurement. Each `draw_` clears its figure."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,40 +12,52 @@ from steadystem.measurement.grains import NONE
 from steadystem.measurement.measures import AXES_COLUMN, Measurement
 from steadystem.measurement.words import as_shown
 from steadystem.plots.export import Table
+from steadystem.plots.maps import label_of, site_name
 from steadystem.plots.theme import LIGHT, Canvas, Theme, add_legend, add_title, new_axes
 
 _BINS_PER_COMPONENT = 6
 
 
-def draw_profile(figure: Canvas, measured: Measurement, name: str, theme: Theme = LIGHT) -> Table:
-    """A measure plane by plane along the chosen line, with the error bars of the means."""
-    profile = measured.profile(name)
-    (axes,) = new_axes(figure, theme)
-    factor, unit = as_shown(profile.unit)
-    sublattices = np.unique(profile.sublattice)
-    for sublattice in sublattices:
-        own, stray = profile.sublattice == sublattice, sublattice == NONE
-        axes.errorbar(
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Values along a line, in the unit in which they are shown.
+
+    Attributes
+    ----------
+    label, unit, site : of the measure, and the name of its site if it has several curves
+    errors : None for a dense curve, which has no markers either
+    neutral : the value that means no effect, if there is one
+    joined : whether a line runs through the points
+    """
+
+    label: str
+    unit: str
+    distances: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray | None = None
+    site: str = ""
+    neutral: float | None = None
+    joined: bool = True
+
+
+def profile_curves(measured: Measurement, name: str) -> tuple[list[Curve], Table]:
+    """A measure's profile as a curve for each site, and its numbers."""
+    profile, neutral = measured.profile(name), measured[name].neutral
+    factor, curves = as_shown(profile.unit)[0], []
+    for sublattice in (sublattices := np.unique(profile.sublattice)):
+        own = profile.sublattice == sublattice
+        curve = Curve(
+            profile.label,
+            profile.unit,
             profile.distances[own],
             factor * profile.values[own],
             factor * profile.errors[own],
-            fmt="o" if stray else "o-",
-            ms=3,
-            lw=1,
-            capsize=2,
-            color="grey" if stray else theme.colour(sublattice),
-            label="no lattice" if stray else f"sublattice {sublattice}",
+            site=site_name(measured, sublattice) if len(sublattices) > 1 else "",
+            neutral=neutral and factor * neutral,
+            joined=sublattice != NONE,
         )
-    if (neutral := measured[name].neutral) is not None:
-        axes.axhline(neutral, color=theme.text, lw=0.5)
-    axes.set_xlabel(f"distance along the line ({profile.distance_unit})")
-    axes.set_ylabel(f"{profile.label} ({unit})")
-    (y0, x0), (y1, x1) = measured.choices.profile or ()
-    ends = f"from x {x0:.0f}, y {y0:.0f} to x {x1:.0f}, y {y1:.0f} px"
-    add_title(axes, theme, f"{ends}\nx to the right, y down; bars are ±1σ of the mean")
-    if len(sublattices) > 1:
-        add_legend(axes, theme)
-    return {
+        curves.append(curve)
+    return curves, {
         f"distance_{profile.distance_unit}": profile.distances,
         "sublattice": profile.sublattice,
         name: profile.values,
@@ -51,6 +66,39 @@ def draw_profile(figure: Canvas, measured: Measurement, name: str, theme: Theme 
         "columns": profile.columns,
         AXES_COLUMN: np.ones(len(profile.values), int),
     }
+
+
+def plot_curves(
+    axes: Axes, curves: list[Curve], colours: list[Any], ink: Any, *, upright: bool = False
+) -> None:
+    """Plot curves against their distances, which run vertically if ``upright``."""
+    for number, (curve, colour) in enumerate(zip(curves, colours, strict=True)):
+        x, y = (curve.values, curve.distances) if upright else (curve.distances, curve.values)
+        look: dict[str, Any] = {"color": colour, "lw": 0.7, "ls": "-" if curve.joined else ""}
+        if curve.errors is None:
+            axes.plot(x, y, label=curve.site, **look)
+        else:
+            look |= {"xerr" if upright else "yerr": curve.errors, "elinewidth": 0.5, "mew": 0}
+            axes.errorbar(x, y, marker=marker_of(number), ms=3, label=curve.site, **look)
+    for neutral in {curve.neutral for curve in curves if curve.neutral is not None}:
+        (axes.axvline if upright else axes.axhline)(neutral, color=ink, lw=0.5, zorder=0)
+
+
+def marker_of(number: int) -> str:
+    """The marker of a plot's curve, which tells it from the others in grey print too."""
+    return "os^Dv"[number % 5]
+
+
+def draw_profile(figure: Canvas, measured: Measurement, name: str, theme: Theme = LIGHT) -> Table:
+    """A measure plane by plane along the chosen line, with the error bars of the means."""
+    curves, table = profile_curves(measured, name)
+    (axes,) = new_axes(figure, theme)
+    plot_curves(axes, curves, [theme.colour(k) for k in range(len(curves))], theme.text)
+    axes.set_xlabel(f"distance along the line ({'nm' if measured.pixel_size_nm else 'px'})")
+    axes.set_ylabel(label_of(measured[name].label, measured[name].unit))
+    if len(curves) > 1:
+        add_legend(axes, theme)
+    return table
 
 
 def draw_histogram(figure: Canvas, measured: Measurement, theme: Theme = LIGHT) -> Table:

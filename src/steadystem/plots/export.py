@@ -24,7 +24,7 @@ def table_csv(table: Table, unknown: str = "") -> str:
     return text.getvalue()
 
 
-def plot_bytes(figure: Figure, table: Table, suffix: str) -> bytes:
+def plot_bytes(figure: Figure, table: Table, suffix: str, dpi: float = 300) -> bytes:
     """The picture for ".png", ".pdf" or ".svg", and the numbers behind it for ".csv"."""
     kind = suffix.lower().lstrip(".")
     if kind == "csv":
@@ -32,8 +32,9 @@ def plot_bytes(figure: Figure, table: Table, suffix: str) -> bytes:
     if kind not in ("png", "pdf", "svg"):
         raise InputError(f"A plot can be saved as .png, .pdf, .svg or .csv, not as {suffix!r}.")
     picture = io.BytesIO()
-    with rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
-        figure.savefig(picture, format=kind, dpi=300)
+    # Journals refuse the default fonts, Type 3. A user's "tight" box would change the size.
+    with rc_context({"pdf.fonttype": 42, "savefig.bbox": "standard"}):
+        figure.savefig(picture, format=kind, dpi=dpi)
     return picture.getvalue()
 
 

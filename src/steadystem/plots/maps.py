@@ -1,41 +1,33 @@
-"""Maps of a measurement, fit for a paper. Each clears its figure and returns what it drew."""
+"""A measure as colours and symbols on its columns. The canvas and the figures both draw a `Map`."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import EllipseCollection, LineCollection
-from matplotlib.colors import BoundaryNorm, Colormap, Normalize, to_rgba_array
-from matplotlib.patches import Polygon
-from matplotlib.ticker import MaxNLocator
+from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, Normalize, to_rgba_array
+from scipy.spatial import KDTree
 
-from steadystem.measurement.choices import corners_of
 from steadystem.measurement.grains import NONE
 from steadystem.measurement.lattice import pairing_radius
 from steadystem.measurement.measures import AXES_COLUMN, Measurement
-from steadystem.measurement.quantity import Quantity
 from steadystem.measurement.words import as_shown
 from steadystem.plots.export import Table
-from steadystem.plots.keys import draw_colour_bar
-from steadystem.plots.pictures import (
-    add_colour_bar,
-    add_wheel,
-    even_colours,
-    image_axes,
-    paint_wheel,
-    round_down,
-)
-from steadystem.plots.theme import FONT_SIZE, LIGHT, Canvas, Theme, new_axes
+from steadystem.plots.style import DEFAULT_STYLE, FigureStyle
+from steadystem.plots.units import LengthUnit, round_down
+from steadystem.plots.wheel import even_colours
 
+SITES = "sublattice"  # the map that is of no measure
 GREY = (0.55, 0.55, 0.55, 0.55)  # of what is not significant, or on no lattice
-_SUBLATTICES = ("#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#f0e442", "#0072b2", "#d55e00")
-_ARROWS: dict[str, Any] = {"headwidth": 4, "headlength": 4, "headaxislength": 3.6, "color": "black"}
-_ARROWS |= {"angles": "xy", "scale_units": "xy", "units": "xy", "scale": 1, "pivot": "middle"}
+# Okabe and Ito's colours for colour-blind readers. More sites than these take Matplotlib's tab20.
+_SITE_COLOURS = ("#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#f0e442", "#0072b2", "#d55e00")
 _SHOWN = 98  # percent of the values that a colour scale spans, so that strays do not set it
+_SLACK = 1.16  # just enough for the corners of a hexagonal cell, at 2/√3 of its sides
+_DIRECTIONS = {"ellipticity": "ellipse_angle"}  # measures whose symbol is a bar at another's angle
 TITLES = {
-    "sublattice": "Sublattices",
+    SITES: "Sublattices",
     "exx": "Strain εxx",
     "eyy": "Strain εyy",
     "exy": "Shear εxy",
@@ -54,52 +46,287 @@ TITLES = {
 }
 
 
-class Symbols(NamedTuple):
-    """The discs' diameter, and (N,) the arrow or bar x + iy on each, NaN for none. In pixels."""
-
-    diameter: float
-    vectors: np.ndarray
-
-
 def map_names(measured: Measurement) -> list[str]:
-    """The maps that `draw_map` can draw, in physical units where those are known."""
-    names = dict.fromkeys(measured.physical(name) for name in TITLES)
-    return [name for name in names if name == "sublattice" or name in measured]
+    """What can be mapped, in physical units where those are known."""
+    names = dict.fromkeys(measured.physical(name) for name in (*TITLES, *measured))
+    return [name for name in names if name == SITES or name in measured]
 
 
-def column_colours(measured: Measurement, name: str, only_significant: bool = False) -> np.ndarray:
-    """(N, 4) each column's RGBA in the map ``name``; transparent where it has no value."""
-    if name == "sublattice":
-        lattice = measured.lattice
+def title_of(measured: Measurement, name: str) -> str:
+    """What a list calls a map."""
+    if title := TITLES.get(name.removesuffix("_pm")):
+        return title
+    label = measured[name].label
+    return label[0].upper() + label[1:] if label.split()[0].isalpha() else label
+
+
+def label_of(label: str, unit: str) -> str:
+    """What an axis calls a measure, with the unit in which it is shown."""
+    shown = as_shown(unit)[1].strip()
+    return f"{label} ({shown})" if shown else label
+
+
+def colours_named(name: str) -> Colormap:
+    """Matplotlib's colour map of this name, or one that is all of this colour."""
+    return colormaps[name] if name in colormaps else ListedColormap([name])
+
+
+def site_name(measured: Measurement, sublattice: int) -> str:
+    """What a key calls a site."""
+    return "no lattice" if sublattice == NONE else f"site {sublattice}"
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """One of `map_names` in a style. Its arrays are of the n columns that have a value.
+
+    Any measure can be mapped. One whose parts ``<name>_y`` and ``<name>_x`` are measures too is a
+    vector, and gets arrows. Lengths are in pixels, and points are (y, x).
+    """
+
+    measured: Measurement
+    name: str
+    style: FigureStyle = DEFAULT_STYLE
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """(n,) of the columns that have a value."""
+        if self.name == SITES:
+            return np.arange(len(self.measured.result.atoms))
+        return np.flatnonzero(np.isfinite(self.measured[self.name].values))
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """(n, 2)"""
+        return self.measured.result.atoms.positions[self.rows]
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """(n,) in the unit of the key."""
+        if self.name == SITES:
+            return self.measured.lattice.sublattice
+        quantity = self.measured[self.name]
+        return as_shown(quantity.unit)[0] * quantity.values[self.rows]
+
+    @property
+    def label(self) -> str:
+        """Of the colour bar."""
+        return label_of(self.measured[self.name].label, self.measured[self.name].unit)
+
+    @cached_property
+    def parts(self) -> list[str]:
+        """The names of a vector's y and x; none for any other measure."""
+        stem = self.name.removesuffix("_pm")
+        names = [self.name.replace(stem, f"{stem}_{axis}") for axis in "yx"]
+        return names if all(name in self.measured for name in names) else []
+
+    @property
+    def symbols(self) -> str:
+        """The style's "discs", "cells" or "arrows", as far as this measure has them."""
+        if self.style.symbols in ("discs", "cells"):
+            return self.style.symbols
+        wanted = self.style.symbols == "arrows" and self.name in _DIRECTIONS
+        return "arrows" if self.parts or wanted else "discs"
+
+    @cached_property
+    def scale(self) -> ScalarMappable | None:
+        """The colours of the values; None where they are those of sites, or of the wheel."""
+        chosen = self.style.colours_of(self.name)
+        if self.name == SITES or (self.parts and chosen is None):
+            return None
+        quantity, values = self.measured[self.name], self.values if len(self.rows) else np.zeros(1)
+        low, high = np.percentile(values, [50 - _SHOWN / 2, 50 + _SHOWN / 2])
+        usual = "viridis"
+        if self.parts:
+            low, high = 0, self.longest
+        elif quantity.period is not None:
+            half = as_shown(quantity.unit)[0] * quantity.period / 2
+            low, high, usual = -half, half, "twilight"
+        elif quantity.neutral is not None:
+            neutral = as_shown(quantity.unit)[0] * quantity.neutral
+            reach = np.percentile(np.abs(values - neutral), _SHOWN) or 1.0
+            low, high, usual = neutral - reach, neutral + reach, "RdBu_r"
+        elif self.is_count:
+            low, high = values.min(), values.max()
+        low, high = self.style.limits_of(self.name) or (low, high)
+        colours = colours_named(chosen or usual)
+        if self.is_count and high - low < colours.N - 2:
+            edges = np.arange(np.floor(low) - 0.5, np.ceil(high) + 1)
+            steps = colours.resampled(len(edges) - 1)
+            return ScalarMappable(BoundaryNorm(edges, steps.N), steps)
+        return ScalarMappable(Normalize(low, high if high > low else low + 1), colours)
+
+    @property
+    def is_count(self) -> bool:
+        return self.measured[self.name].unit == "atoms"
+
+    @cached_property
+    def colours(self) -> np.ndarray:
+        """(n, 4) RGBA, before the style's opacity."""
+        if self.name == SITES:
+            return self._site_colours()
+        if self.scale is None:
+            hues = even_colours(self._vectors / self.longest)
+            colours = np.column_stack([hues, np.ones(len(hues))])
+        else:
+            colours = self.scale.to_rgba(self.values)
+        if self.style.only_significant:
+            colours[~self.measured[self.name].significant[self.rows]] = GREY
+        return colours
+
+    @property
+    def fills(self) -> np.ndarray:
+        """(n, 4) RGBA of the discs or cells."""
+        return self.colours * (1, 1, 1, self.style.opacity)
+
+    @property
+    def sites(self) -> dict[str, np.ndarray]:
+        """The colour of each site in the map of sites, by its name."""
+        lattice, named = self.measured.lattice, {}
+        kinds, rows = np.unique([lattice.grain, lattice.sublattice], axis=1, return_index=True)
+        for (grain, sublattice), row in zip(kinds.T, rows, strict=True):
+            of_grain = f"grain {grain}, " * bool(len(lattice.cells) > 1 and grain != NONE)
+            named[of_grain + site_name(self.measured, sublattice)] = self.colours[row]
+        return named
+
+    @cached_property
+    def spacing(self) -> float:
+        """The usual distance from one of these columns to the next."""
+        return self._spacing_of(self.points)
+
+    @cached_property
+    def diameter(self) -> float:
+        """Of a disc. It leaves the columns of other sites, and the gaps between, in sight."""
+        nearest = self._spacing_of(self.measured.result.atoms.positions)
+        return min((0.45 if self.name == SITES else 0.7) * self.spacing, 0.9 * nearest)
+
+    @cached_property
+    def longest(self) -> float:
+        """The length of a vector at the wheel's rim: as chosen, or one that most stay within."""
+        if (limits := self.style.limits_of(self.name)) and limits[1] > 0:
+            return limits[1]
+        most = np.percentile(np.abs(self._vectors), _SHOWN) if len(self.rows) else 0.0
+        return round_down(1.25 * most or 1.0, (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8))
+
+    @property
+    def arrow_scale(self) -> float:
+        """How many times longer than life an arrow is. The longest about reach the next."""
+        room = (1.3 if self.symbols == "arrows" else 0.9) * self.spacing
+        usual = room * self._unit.per_pixel[1] / self.longest
+        return self.style.arrow_scale or float(f"{usual:.2g}")
+
+    @property
+    def shaft(self) -> float:
+        """The width of an arrow's shaft, or of a bar."""
+        return self.spacing / (6.5 if self.symbols == "arrows" else 12)
+
+    @property
+    def key_arrow(self) -> tuple[float, str]:
+        """The length of an arrow along x that stands for a round value, and that value in words."""
+        pixels = self.arrow_scale * self.longest / self._unit.per_pixel[1]
+        return pixels, f"{self.longest:g} {self._unit.name}"
+
+    @cached_property
+    def strokes(self) -> np.ndarray:
+        """(n, 2, 2) the ends of each column's arrow or bar; (0, 2, 2) if the measure has none."""
+        if self.parts:
+            steps = np.column_stack([self._vectors.imag, self._vectors.real])
+            steps *= self.arrow_scale / np.array(self._unit.per_pixel)
+        elif self.name in _DIRECTIONS:
+            angles = np.radians(self.measured[_DIRECTIONS[self.name]].values[self.rows])
+            steps = 0.7 * self.spacing * np.column_stack([np.sin(angles), np.cos(angles)])
+            size = self.measured.pixel_size_nm or (1, 1)
+            steps[:, 0] *= size[1] / size[0]
+        else:
+            return np.empty((0, 2, 2))
+        return np.stack([self.points - steps / 2, self.points + steps / 2], axis=1)
+
+    @property
+    def stroke_colours(self) -> np.ndarray:
+        """(n, 4) the measure's own colours where the strokes stand alone, and else one colour."""
+        if self.symbols == "arrows":
+            return self.colours
+        return to_rgba_array(["black" if self.parts else "white"] * len(self.rows))
+
+    @property
+    def numbers(self) -> list[str]:
+        """Each value as text, with the decimals that tell the colours of the key apart."""
+        decimals = 0
+        if self.name != SITES and not self.is_count:
+            span = np.ptp(self.scale.get_clim()) if self.scale else self.longest
+            decimals = int(np.clip(np.ceil(1.3 - np.log10(span)), 0, 6))
+        return [f"{value:z.{decimals}f}".replace("-", "−") for value in self.values]
+
+    @property
+    def number_colours(self) -> np.ndarray:
+        """(n, 4) black or white, whichever can be read on the fill."""
+        light = self.fills[:, :3] @ (0.3, 0.6, 0.1) * self.fills[:, 3] > 0.4
+        return to_rgba_array(["white", "black"])[(light & (self.symbols != "arrows")).astype(int)]
+
+    def table(self) -> Table:
+        """The numbers behind the map."""
+        measured, atoms = self.measured, self.measured.result.atoms
+        table = {"id": atoms.ids, "y": atoms.positions[:, 0], "x": atoms.positions[:, 1]}
+        if self.name == SITES:
+            table |= {SITES: measured.lattice.sublattice, "grain": measured.lattice.grain}
+        else:
+            for name in filter(None, [*self.parts, self.name, _DIRECTIONS.get(self.name)]):
+                table |= {name: measured[name].values, f"{name}_err": measured[name].errors}
+            table["significant"] = measured[self.name].significant.astype(int)
+        table[AXES_COLUMN] = np.ones(len(atoms), int)
+        return {heading: values[self.rows] for heading, values in table.items()}
+
+    @cached_property
+    def _vectors(self) -> np.ndarray:
+        """(n,) as x + iy, in the measure's unit."""
+        y, x = (self.measured[name].values[self.rows] for name in self.parts)
+        return np.nan_to_num(x + 1j * y)
+
+    @property
+    def _unit(self) -> LengthUnit:
+        in_picometres = self.measured[self.name].unit == "pm"
+        return LengthUnit.picometres(self.measured.pixel_size_nm if in_picometres else None)
+
+    def _spacing_of(self, points: np.ndarray) -> float:
+        return 4 * (pairing_radius(points) if len(points) > 1 else self.measured.result.atom_width)
+
+    def _site_colours(self) -> np.ndarray:
+        lattice = self.measured.lattice
         first = np.cumsum([0, *(len(cell.sites) for cell in lattice.cells)])
-        number = (first[lattice.grain] + lattice.sublattice) % len(_SUBLATTICES)
-        return np.where(lattice.grain[:, None] == NONE, GREY, to_rgba_array(_SUBLATTICES)[number])
-    quantity = measured[name]
-    if is_offset(name):
-        vectors, rim = _offset_vectors(measured, name)
-        colours = np.column_stack([even_colours(vectors / rim), np.ones(len(vectors))])
-    else:
-        colours = colour_scale(quantity).to_rgba(as_shown(quantity.unit)[0] * quantity.values)
-    if only_significant:
-        colours[~quantity.significant] = GREY
-    colours[np.isnan(quantity.values)] = 0
-    return colours
+        palette = to_rgba_array(_SITE_COLOURS)
+        if first[-1] > 18:
+            palette = colormaps["turbo"](np.arange(first[-1]) * 0.618034 % 1)
+        elif first[-1] > len(palette):
+            palette = colormaps["tab20"]([k for k in np.r_[0:20:2, 1:20:2] if k not in (14, 15)])
+        colours = palette[np.where(lattice.grain == NONE, 0, first[lattice.grain] + self.values)]
+        return np.where(lattice.grain[:, None] == NONE, GREY, colours)
 
 
-def symbols_of(measured: Measurement, name: str) -> Symbols:
-    """The discs of a map nearly touch. An offset at the wheel's rim spans its disc."""
-    result = measured.result
-    known = np.isfinite(measured[name].values if name in measured else result.atoms.ids)
-    points = result.atoms.positions[known]
-    spacing = 4 * (pairing_radius(points) if len(points) > 1 else result.atom_width)
-    diameter = spacing * (0.55 if name == "sublattice" else 0.9)
-    vectors = np.full(len(result.atoms), np.nan, complex)
-    if is_offset(name):
-        offsets, rim = _offset_vectors(measured, name)
-        vectors[known] = diameter * offsets[known] / rim
-    elif name == "ellipticity":
-        vectors = 0.8 * diameter * np.exp(1j * np.radians(measured["ellipse_angle"].values))
-    return Symbols(diameter, vectors)
+def cells_about(points: np.ndarray, spacing: float) -> list[np.ndarray]:
+    """The (v, 2) corners of each point's Voronoi cell, cut back where a neighbour is missing.
+
+    Each neighbour bounds the cell, and so does its mirror image, a little further out. So a cell
+    at an edge or a vacancy has the shape of the others, and the gap stays empty.
+    """
+    count = min(len(points) - 1, 6)
+    z = np.broadcast_to(spacing * np.exp(0.25j * np.pi * np.arange(8)), (len(points), 8))
+    if count > 0:
+        distances, rows = KDTree(points).query(points, count + 1)
+        near = (points[rows[:, 1:]] - points[:, None]) @ np.array([1j, 1])
+        ring = z * np.percentile(distances[:, -1], 10) / spacing  # for a side that has neither
+        z = np.concatenate([near, -_SLACK * near, _SLACK * ring], axis=1)
+    # The corner between two bounds is as far from both neighbours as from the point itself.
+    first, second = (z[:, each] for each in np.transpose(list(combinations(range(z.shape[1]), 2))))
+    with np.errstate(all="ignore"):
+        corners = (abs(first) ** 2 * second - abs(second) ** 2 * first) / (
+            2j * (first.conj() * second).imag
+        )
+        kept = np.isfinite(corners)
+        for other in z.T[..., None]:
+            kept &= (corners * other.conj()).real <= abs(other) ** 2 / 2 + 1e-6
+    cells = [own[keep] for own, keep in zip(corners, kept, strict=True)]
+    cells = [own[np.argsort(np.angle(own))] for own in cells]
+    return [at + np.column_stack([c.imag, c.real]) for at, c in zip(points, cells, strict=True)]
 
 
 def cell_arrows(measured: Measurement) -> np.ndarray:
@@ -110,161 +337,3 @@ def cell_arrows(measured: Measurement) -> np.ndarray:
         origin = members[np.hypot(*(members - members.mean(axis=0)).T).argmin()]
         arrows.append([(origin, origin + vector) for vector in cell.vectors])
     return np.reshape(arrows, (-1, 2, 2, 2))
-
-
-def colour_scale(quantity: Quantity) -> ScalarMappable:
-    """A perceptually even scale for the values as shown: diverging, cyclic or rising."""
-    values = as_shown(quantity.unit)[0] * quantity.values[np.isfinite(quantity.values)]
-    values = values if len(values) else np.zeros(1)
-    if quantity.period is not None:
-        return ScalarMappable(Normalize(-quantity.period / 2, quantity.period / 2), "twilight")
-    if quantity.neutral is not None:
-        reach = np.percentile(np.abs(values - quantity.neutral), _SHOWN) or 1.0
-        return ScalarMappable(Normalize(*(quantity.neutral + np.array([-reach, reach]))), "RdBu_r")
-    if quantity.unit == "atoms":
-        edges = np.arange(values.min() - 0.5, values.max() + 1)
-        steps: Colormap = colormaps["viridis"].resampled(len(edges) - 1)
-        return ScalarMappable(BoundaryNorm(edges, steps.N), steps)
-    low, high = np.percentile(values, [50 - _SHOWN / 2, 50 + _SHOWN / 2])
-    return ScalarMappable(Normalize(low, high if high > low else low + 1), "viridis")
-
-
-def draw_map(
-    figure: Canvas,
-    measured: Measurement,
-    name: str,
-    theme: Theme = LIGHT,
-    only_significant: bool = False,
-) -> Table:
-    """One of `map_names` over the corrected image, with a scale bar and a key.
-
-    Each column is a disc of its colour, with an arrow for its offset or a bar along its long axis.
-    With ``only_significant``, values that chance could give are grey.
-    """
-    atoms = measured.result.atoms
-    axes = image_axes(figure, theme, measured.result.corrected, measured.pixel_size_nm)
-    colours = column_colours(measured, name, only_significant)
-    shown = colours[:, 3] > 0
-    symbols, points = symbols_of(measured, name), atoms.positions[shown, ::-1]
-    _add_discs(axes, points, symbols.diameter, colours[shown])
-    table = {"id": atoms.ids, "y": atoms.positions[:, 0], "x": atoms.positions[:, 1]}
-    listed = [name]
-    if name == "sublattice":
-        _add_lattice_key(axes, theme, measured, loc="upper left", bbox_to_anchor=(1, 1))
-        _add_cells(axes, measured)
-        table |= {"sublattice": measured.lattice.sublattice, "grain": measured.lattice.grain}
-        listed = []
-    elif is_offset(name):
-        _add_arrows(axes, points, symbols.vectors[shown], symbols.diameter)
-        add_wheel(axes, theme, _wheel_title(measured, name))
-        listed = [*_components(name), name]
-    else:
-        if name == "ellipticity":
-            _add_bars(axes, points, symbols.vectors[shown])
-            listed.append("ellipse_angle")
-        bar = add_colour_bar(axes, theme, colour_scale(measured[name]), _label(measured[name]))
-        if name == "count":
-            bar.set_ticks(MaxNLocator(integer=True))
-            bar.minorticks_off()
-    if only_significant and listed:
-        axes.set_title("grey: not significant", loc="right", color=theme.text, size=FONT_SIZE - 1)
-    if measured.choices.reference is not None and name in ("exx", "eyy", "exy", "rotation"):
-        corners = corners_of(measured.choices.reference)[:, ::-1]
-        axes.add_patch(Polygon(corners, fill=False, edgecolor="#f0e442", ls="--", lw=1))
-    for each in listed:
-        table |= {each: measured[each].values, f"{each}_err": measured[each].errors}
-    if listed:
-        table["significant"] = measured[name].significant.astype(int)
-    table[AXES_COLUMN] = np.ones(len(atoms), int)
-    return {heading: values[shown] for heading, values in table.items()}
-
-
-def draw_map_key(figure: Canvas, measured: Measurement, name: str, theme: Theme = LIGHT) -> None:
-    """The key of a map on its own, for a map that a viewer shows."""
-    if name != "sublattice" and not is_offset(name):
-        scale = colour_scale(measured[name])
-        low, high = scale.get_clim()
-        colours = scale.to_rgba(np.linspace(low, high, 256, endpoint=False))
-        draw_colour_bar(figure, colours, (low, high), _label(measured[name]), theme)
-        if name == "count":
-            figure.axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
-        return
-    (axes,) = new_axes(figure, theme)
-    if name == "sublattice":
-        axes.set_axis_off()
-        _add_lattice_key(axes, theme, measured, loc="center", ncols=3)
-    else:
-        paint_wheel(axes)
-        title = _wheel_title(measured, name)
-        axes.text(1.2, 0, title, color=theme.text, size=FONT_SIZE, va="center")
-
-
-def _label(quantity: Quantity) -> str:
-    return f"{quantity.label} ({as_shown(quantity.unit)[1]})"
-
-
-def is_offset(name: str) -> bool:
-    """Whether the map is of the offsets as vectors."""
-    return name in ("offset", "offset_pm")
-
-
-def _components(name: str) -> list[str]:
-    return [name.replace("offset", f"offset_{axis}") for axis in "yx"]
-
-
-def _offset_vectors(measured: Measurement, name: str) -> tuple[np.ndarray, float]:
-    """(N,) offsets as x + iy, and a round length that most stay within."""
-    y, x = (measured[each].values for each in _components(name))
-    lengths = np.hypot(y, x)[np.isfinite(x)]
-    longest = np.percentile(lengths, _SHOWN) if len(lengths) else 0.0
-    return np.nan_to_num(x + 1j * y), round_down(
-        1.25 * longest or 1.0, (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
-    )
-
-
-def _wheel_title(measured: Measurement, name: str) -> str:
-    """The offset at the wheel's rim, and how many times longer than life an arrow is."""
-    rim, size = _offset_vectors(measured, name)[1], measured.pixel_size_nm
-    pixels = rim / (1000 * size[1] if size and name.endswith("_pm") else 1)
-    gain = symbols_of(measured, name).diameter / pixels
-    return f"offset\nrim {rim:g} {measured[name].unit}\narrows ×{gain:.0f}"
-
-
-def _add_discs(axes: Axes, points: np.ndarray, diameter: float, colours: np.ndarray) -> None:
-    discs = EllipseCollection(
-        diameter, diameter, 0, units="xy", offsets=points, offset_transform=axes.transData
-    )
-    discs.set(facecolor=colours, linewidth=0)
-    axes.add_collection(discs, autolim=False)
-
-
-def _add_arrows(axes: Axes, points: np.ndarray, vectors: np.ndarray, diameter: float) -> None:
-    if len(points):
-        axes.quiver(*points.T, vectors.real, vectors.imag, width=diameter / 14, **_ARROWS)
-
-
-def _add_bars(axes: Axes, points: np.ndarray, vectors: np.ndarray) -> None:
-    half = np.column_stack([vectors.real, vectors.imag]) / 2
-    bars = LineCollection(list(np.stack([points - half, points + half], axis=1)), colors="white")
-    bars.set_linewidth(float(np.clip(20 / np.sqrt(len(points) + 1), 0.2, 1.5)))
-    axes.add_collection(bars, autolim=False)
-
-
-def _add_lattice_key(axes: Axes, theme: Theme, measured: Measurement, **place: Any) -> None:
-    lattice, colours = measured.lattice, column_colours(measured, "sublattice")
-    kinds, rows = np.unique([lattice.grain, lattice.sublattice], axis=1, return_index=True)
-    for (grain, sublattice), row in list(zip(kinds.T, rows, strict=True))[: len(_SUBLATTICES) + 1]:
-        label = f"grain {grain}, " * (len(lattice.cells) > 1) + f"sublattice {sublattice}"
-        axes.plot([], [], "o", color=colours[row], label="no lattice" if grain == NONE else label)
-    axes.legend(
-        frameon=False, fontsize=FONT_SIZE - 1, labelcolor=theme.text, handletextpad=0, **place
-    )
-
-
-def _add_cells(axes: Axes, measured: Measurement) -> None:
-    box = {"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0}
-    for arrows in cell_arrows(measured)[..., ::-1]:
-        for name, (start, end) in zip("ab", arrows, strict=True):
-            axes.plot(*np.transpose([start, end]), color="white", lw=1.2)
-            x, y = start + 1.4 * (end - start)
-            axes.text(x, y, name, color="white", ha="center", va="center", size=FONT_SIZE, bbox=box)

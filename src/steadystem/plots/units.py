@@ -51,6 +51,12 @@ def rounded(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):.9g}"
 
 
+def round_down(value: float, steps: tuple[float, ...] = (1, 2, 5)) -> float:
+    """The largest of ``steps`` times a power of ten that is not above ``value``."""
+    power = 10 ** np.floor(np.log10(value))
+    return float(f"{power * max(s for s in steps if s * power <= value * (1 + 1e-9)):.3g}")
+
+
 def convert_axis(axes: Axes, which: str, factor: float, unit: LengthUnit) -> None:
     """Give the "x" or "y" axis of a plot in pixels round ticks in ``unit``, ``factor`` a pixel."""
     axis = axes.xaxis if which == "x" else axes.yaxis

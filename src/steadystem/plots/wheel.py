@@ -4,12 +4,16 @@ As displayed, with y down: right is red, up is yellow-green, left is cyan and do
 """
 
 import numpy as np
+from skimage.color import lab2rgb
 
 from steadystem.model.motion import Motion
 from steadystem.model.scan import pixel_grid
 from steadystem.plots.units import PIXELS, LengthUnit
 
 _UNKNOWN = 128  # grey, for frames left out
+# In CIELAB. Every hue can be shown at this lightness and chroma, and at any on the way to white.
+_RIM_LIGHTNESS, _RIM_CHROMA, _CENTRE_LIGHTNESS = 70, 38, 98
+_RED = np.radians(30)  # the hue of "right", as on the viewer's wheel
 _ROUND_SCALES = np.array([1, 1.5, 2, 3, 4, 5, 6, 8, 10])
 
 
@@ -24,6 +28,15 @@ def field_to_rgb(field: np.ndarray, scale: float) -> np.ndarray:
         level = 255.5 - 255 * saturation * np.clip(from_primary - 1, 0, 1)
         rgb[..., channel] = np.nan_to_num(level, nan=_UNKNOWN)
     return rgb
+
+
+def even_colours(vectors: np.ndarray) -> np.ndarray:
+    """(..., 3) RGB of vectors x + iy: near white at 0, and equally light in every direction."""
+    length = np.minimum(np.abs(vectors), 1)
+    hue = _RED - np.angle(vectors)
+    lightness = _CENTRE_LIGHTNESS + (_RIM_LIGHTNESS - _CENTRE_LIGHTNESS) * length
+    chroma = _RIM_CHROMA * length
+    return lab2rgb(np.stack([lightness, chroma * np.cos(hue), chroma * np.sin(hue)], axis=-1))
 
 
 def wheel_image(size: int = 129) -> np.ndarray:

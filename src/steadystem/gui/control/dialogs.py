@@ -2,9 +2,23 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 from qtpy.QtCore import QObject
-from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
+from qtpy.QtWidgets import (
+    QApplication,
+    QCheckBox,
+    QDialog,
+    QDialogButtonBox,
+    QFileDialog,
+    QGridLayout,
+    QLabel,
+    QMessageBox,
+    QVBoxLayout,
+    QWidget,
+)
+
+_TICKED_ROWS = 16  # that fit a small screen
 
 
 def confirm(parent: QObject, question: str, action: str) -> bool:
@@ -24,6 +38,34 @@ def choose(parent: QObject, question: str, answers: list[str]) -> str | None:
     box.setDefaultButton(next(iter(buttons)))
     box.exec()
     return next((text for button, text in buttons.items() if button is box.clickedButton()), None)
+
+
+def ticked(
+    parent: QObject, text: str, lists: dict[str, dict[str, str]], before: list[str]
+) -> list[str] | None:
+    """Ask for any number of values. Each of the titled ``lists`` has their texts, by value."""
+    dialog, boxes = QDialog(_window(parent)), dict[str, QCheckBox]()
+    dialog.setWindowTitle("SteadySTEM")
+    layout = QVBoxLayout(dialog)
+    layout.addWidget(QLabel(text))
+    for title, texts in lists.items():
+        layout.addWidget(QLabel(f"<b>{title}</b>"))
+        grid, columns = QGridLayout(), max(-(-len(texts) // _TICKED_ROWS), 2)
+        for number, (value, label) in enumerate(texts.items()):
+            boxes[value] = QCheckBox(label)
+            boxes[value].setChecked(value in before)
+            grid.addWidget(boxes[value], *divmod(number, columns))
+        layout.addLayout(grid)
+    kinds = QDialogButtonBox.StandardButton
+    buttons = QDialogButtonBox(kinds.Ok | kinds.Cancel)
+    for label, wanted in (("All", True), ("None", False)):
+        button: Any = buttons.addButton(label, QDialogButtonBox.ButtonRole.ResetRole)
+        for value in next(iter(lists.values())):
+            button.clicked.connect(lambda _, box=boxes[value], on=wanted: box.setChecked(on))
+    buttons.accepted.connect(dialog.accept)
+    buttons.rejected.connect(dialog.reject)
+    layout.addWidget(buttons)
+    return [value for value, box in boxes.items() if box.isChecked()] if dialog.exec() else None
 
 
 def open_paths(parent: QObject, title: str, start: Path, kinds: str) -> list[str]:
@@ -59,9 +101,14 @@ def save_path_for(
     parent: QObject, what: str, series_name: str, start: Path, kinds: dict[str, str], noun: str = ""
 ) -> Path | None:
     """`save_path`, proposing a name in the folder ``start`` for something made of a series."""
-    stem = re.sub(r"[^\w.-]+", "-", Path(series_name).stem).strip("-")
-    name = f"{stem}-{what.lower().replace(' ', '-')}{next(iter(kinds))}"
+    name = stem_for(what, series_name) + next(iter(kinds))
     return save_path(parent, f"Save the {noun or what}", start / name, kinds)
+
+
+def stem_for(what: str, series_name: str) -> str:
+    """A file's name, without its suffix, for something made of a series."""
+    stem = re.sub(r"[^\w.-]+", "-", Path(series_name).stem).strip("-")
+    return f"{stem}-{what.lower().replace(' ', '-')}"
 
 
 def _window(parent: QObject | None) -> QWidget | None:

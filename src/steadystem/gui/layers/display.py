@@ -142,7 +142,7 @@ class Display:
         view = self.view
         self.atoms.sync(view, locked)
         for name, mark in MARKS.items():
-            if mark.inputs(session)[0] is None:
+            if mark.inputs(session)[0] is None or not self._has_whole(name):
                 layers.drop(name)
                 self._inputs.pop(name, None)
             elif self._is_due(name):
@@ -177,7 +177,11 @@ class Display:
         """Put the user's other images, where they would hide this one, beneath it."""
         layers = self._viewer.layers
         for layer in list(layers)[layers.index(picture) + 1 :]:
-            if isinstance(layer, Image) and layer.visible:
+            if (
+                isinstance(layer, Image)
+                and layer.visible
+                and self.layers.name_of(layer) not in MARKS
+            ):
                 layers.move(layers.index(layer), layers.index(picture))
 
     def _frame_box(self, low: np.ndarray, high: np.ndarray, only_closer: bool = False) -> None:
@@ -197,7 +201,13 @@ class Display:
         """Whether a mark can be made, and is on the canvas or should appear by itself."""
         inputs = MARKS[name].inputs(self._session)
         is_news = MARKS[name].automatic and self._inputs.get(name, ())[:-1] != inputs
-        return inputs[0] is not None and (is_news or self.layers.get(name) is not None)
+        wanted = is_news or MARKS[name].part_of or self.layers.get(name) is not None
+        return bool(inputs[0] is not None and wanted and self._has_whole(name))
+
+    def _has_whole(self, name: str) -> bool:
+        """False for a mark that is part of another, which is not shown."""
+        whole = MARKS[name].part_of
+        return whole is None or self.has_mark(whole)
 
     def _update_mark(self, name: str) -> None:
         mark, view = MARKS[name], self.view

@@ -11,7 +11,7 @@ from steadystem.gui.layers.sources import INPUTS, calibration
 _OWN = "steadystem layer"
 _STALE = " (stale)"
 _COLOURS = ("edge_color", "border_color", "face_color")
-_RESTYLED = ("contrast_limits", "size", "edge_width", "vector_style", *_COLOURS)
+_RESTYLED = ("contrast_limits", "size", "edge_width", "vector_style", "text", *_COLOURS)
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "affine", "units")
 
 

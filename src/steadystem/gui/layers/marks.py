@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import colormaps
 from scipy.ndimage import uniform_filter
 
-from steadystem.gui.layers import measures, tables
+from steadystem.gui.layers import maps, measures, tables
 from steadystem.gui.layers.pictures import Built, fitted_field, wheel_scale
 from steadystem.gui.session.following import shown_tracks
 from steadystem.gui.session.viewpoint import Viewpoint
@@ -20,6 +20,7 @@ REGION, SUGGESTED, ERROR_BARS = "Region of interest", "Suggested atoms", "Error 
 ARROWS, LINE, PAIRS = "Arrows", "Plotted line", "Pairs"
 EMPTY, PLACE = "Regions with no columns", "Place to check"
 MAP, DIRECTIONS, GUIDES = "Measure map", "Directions", "Reference and profile"
+CELLS = "Filled cells"
 CHANGED, TRACKS, FOLLOWED = "Changed columns", "Tracks", "Plotted column"
 _ARROWS_ACROSS = 20
 _CHANGE_COLOURS = {VANISHED: "red", FELL: "red", APPEARED: "lime", ROSE: "lime", MOVED: "yellow"}
@@ -27,7 +28,7 @@ _CHANGE_COLOURS = {VANISHED: "red", FELL: "red", APPEARED: "lime", ROSE: "lime",
 
 @dataclass(frozen=True)
 class Mark:
-    """A Vectors or Points layer.
+    """A Vectors or Points layer, or a translucent Image.
 
     Attributes
     ----------
@@ -36,6 +37,7 @@ class Mark:
     automatic : whether it appears by itself when its inputs change
     gives_way : whether it is hidden when a displacement map is shown, whose colours it would cover
     per_frame : whether it follows the slider on corrected pictures too
+    part_of : another mark, with which it comes and goes
     table : writes the numbers behind it, for napari's Save
     """
 
@@ -46,6 +48,7 @@ class Mark:
     automatic: bool = False
     gives_way: bool = False
     per_frame: bool = False
+    part_of: str | None = None
     table: Callable[[Any, Path], object] | None = None
 
 
@@ -197,7 +200,7 @@ def _between(ends: np.ndarray, view: Viewpoint) -> np.ndarray:
 
 
 def _directions(session: Any, view: Viewpoint) -> Built:
-    ends, *style = measures.directions(session)
+    ends, *style = maps.directions(session)
     return _lines(_between(ends, view), *style)  # type: ignore[arg-type]
 
 
@@ -234,7 +237,8 @@ MARKS = {
     ARROWS: Mark(lambda s: (s.result, s.options.remove_shift, s.options.field_scale), _arrows),
     LINE: Mark(lambda s: (s.options.line if s.result else None, s.result), _line),
     PAIRS: Mark(lambda s: (s.result, s.precision, s.options.direction), _pairs, gives_way=True),
-    MAP: Mark(measures.map_inputs, measures.discs, "points", gives_way=True, table=tables.measures),
-    DIRECTIONS: Mark(measures.direction_inputs, _directions, gives_way=True),
+    MAP: Mark(maps.map_inputs, maps.discs, "points", gives_way=True, table=tables.measures),
+    CELLS: Mark(maps.cell_inputs, maps.cells, "image", gives_way=True, part_of=MAP),
+    DIRECTIONS: Mark(maps.direction_inputs, _directions, gives_way=True),
     GUIDES: Mark(measures.guide_inputs, _guides, of_result=False, gives_way=True),
 }

@@ -12,22 +12,25 @@ from qtpy.QtWidgets import QApplication, QLineEdit, QTabBar
 from steadystem.errors import InputError
 from steadystem.gui.control import dialogs
 from steadystem.gui.control.jobs import Runner
+from steadystem.gui.figures.choosing import choose_figures
+from steadystem.gui.figures.dialog import open_figure
+from steadystem.gui.layers.maps import map_of
 from steadystem.gui.layers.marks import DIRECTIONS, GUIDES, MAP, MARKS
 from steadystem.gui.layers.pictures import AVERAGE
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note, parse_list
 from steadystem.gui.panels.measure_pages import PAGES
-from steadystem.gui.panels.plot import Plot, save_figure
+from steadystem.gui.panels.plot import Plot
+from steadystem.gui.session.figures import measures_writer, restyle
 from steadystem.gui.session.measuring import offered_maps, shown_map
-from steadystem.io.measures import write_measures
 from steadystem.io.outputs import MEASURE_OUTPUTS
 from steadystem.measurement.measures import Measurement, measure
 from steadystem.model.changes import Tracks
 from steadystem.pipeline.histories import in_frames, track
-from steadystem.plots.maps import TITLES, draw_map, draw_map_key, is_offset
-from steadystem.plots.pictures import figure_inches
+from steadystem.plots.keys import draw_map_key
+from steadystem.plots.maps import title_of
 
-_KEY_HEIGHT, _WHEEL_HEIGHT = 62, 105
+_KEY_HEIGHT, _WHEEL_HEIGHT = 62, 80
 _FRAMES_WIDTH = 70
 _MARKS = (MAP, DIRECTIONS, GUIDES)
 
@@ -48,20 +51,21 @@ class MeasurePanel(Panel):
         self.stale, self.notes = self.stale_note(), Note()
         self.map = self.choice("What the columns are coloured by.", self.show_map)
         self.save_map = self.button(
-            "Save figure…",
-            "This map with a scale bar and key as PNG, PDF or SVG, or its numbers as CSV.",
-            self._save_map,
+            "Figure…",
+            "Style this map, set profiles beside it, and save it for a paper.",
+            lambda: open_figure(self.workspace, self.shown),
             lambda: self.session.measurement,
         )
         self.key = Plot(self.workspace, "", "What the colours stand for.", _KEY_HEIGHT)
-        self.grey = self.option_check(
+        self.grey = self.check(
             "Grey out what is not significant",
             "Values that chance would give more often than one time in twenty.",
-            "only_significant",
+            lambda: self.session.style.only_significant,
+            lambda wanted: restyle(self.session, only_significant=wanted),
         )
         self.export = self.button(
-            "Export all measures…",
-            f"Write {', '.join(MEASURE_OUTPUTS)} and every figure to a folder.",
+            "Export measures…",
+            f"Write {', '.join(MEASURE_OUTPUTS)} and the figures that you tick to a folder.",
             self._export,
             lambda: self.session.measurement and not self.workspace.saver.name,
         )
@@ -187,9 +191,10 @@ class MeasurePanel(Panel):
             QTimer.singleShot(0, self._measure_unasked)
             return
         name, names = self.shown, offered_maps(measured, session.options.picometres)
-        self.map.offer([(_title(each), each) for each in names], name)
-        self.key.canvas.setFixedHeight(_WHEEL_HEIGHT if is_offset(name) else _KEY_HEIGHT)
-        self.key.plot((measured, name), partial(draw_map_key, measured=measured, name=name))
+        self.map.offer([(title_of(measured, each), each) for each in names], name)
+        mapped = map_of(session)
+        self.key.canvas.setFixedHeight(_WHEEL_HEIGHT if mapped.parts else _KEY_HEIGHT)
+        self.key.plot(mapped, partial(draw_map_key, shown=mapped))
         notes = list(measured.notes(name))
         if some := _listed(session.options.measured_frames):
             notes.append(f"Of frames {some} only. The picture beneath is the mean of all.")
@@ -233,26 +238,16 @@ class MeasurePanel(Panel):
         question = f"The fit is stale. Changed since: {changed}. Export its measures as they are?"
         return not changed or dialogs.confirm(self, question, "Export the earlier measures")
 
-    def _save_map(self) -> None:
-        measured, grey = self.session.measurement, self.session.options.only_significant
-        if self._current_enough():
-            draw = partial(draw_map, measured=measured, name=self.shown, only_significant=grey)
-            inches = figure_inches(measured.result.corrected.shape)
-            save_figure(self, self.workspace, self.shown, draw, inches)
-
     def _export(self) -> None:
         workspace, session = self.workspace, self.session
-        if not self._current_enough():
+        if not self._current_enough() or not choose_figures(self, session):
             return
         if not (folder := dialogs.folder(self, "Export the measures", workspace.folder)):
             return
         taken = [name for name in (*MEASURE_OUTPUTS, "figures") if Path(folder, name).exists()]
         question = f"{folder} already holds {', '.join(taken)}. Replace them?"
         if not taken or dialogs.confirm(self, question, "Replace"):
-            grey = session.options.only_significant
-            write = partial(
-                write_measures, folder, session.measurement, True, only_significant=grey
-            )
+            write = partial(measures_writer(session), folder)
             workspace.say("Saving the table and figures…")
             workspace.saver.start(
                 "Saving", lambda _: write(), lambda _: workspace.say(f"Saved {folder}", "good")
@@ -268,7 +263,3 @@ def _listed(frames: tuple[int, ...]) -> str:
     if len(frames) > 2 and frames[-1] - frames[0] == len(frames) - 1:
         return f"{frames[0]}-{frames[-1]}"
     return ", ".join(map(str, frames))
-
-
-def _title(name: str) -> str:
-    return TITLES[name.removesuffix("_pm")]

@@ -1,6 +1,7 @@
 """A Matplotlib figure in napari's colours, drawn only while it is visible, with a Save button."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
@@ -9,17 +10,15 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize, QTimer
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
-from steadystem import io
 from steadystem.gui.control import dialogs
 from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.panels.base import tooltip
+from steadystem.io.figures import FORMATS, write_figure
 from steadystem.io.safety import protect_inputs
-from steadystem.plots.export import plot_bytes
+from steadystem.plots.figure import draw_plot
 from steadystem.plots.theme import LIGHT, Theme
 
-_FORMATS = {".png": "Picture", ".pdf": "Document", ".svg": "Drawing", ".csv": "The numbers"}
 _BREATH_MS = 20
-_SAVED_INCHES = (4.5, 3.2)
 
 
 class _Canvas(FigureCanvasQTAgg):
@@ -96,27 +95,14 @@ class Plot(QWidget):
         self.canvas.draw_idle()
 
     def _save(self) -> None:
-        if self._draw is not None:
-            save_figure(self, self._workspace, self._title.lower().replace(" ", "-"), self._draw)
-
-
-def save_figure(
-    parent: QWidget,
-    workspace: Workspace,
-    name: str,
-    draw: Callable[..., Any],
-    inches: tuple[float, float] = _SAVED_INCHES,
-) -> None:
-    """Ask for a file, and write to it what ``draw(figure, theme=theme)`` draws or returns."""
-    series = workspace.session.series
-    if path := dialogs.save_path_for(
-        parent, name, series.name, workspace.folder, _FORMATS, "figure"
-    ):
-        with workspace.reporting():
-            protect_inputs([path], workspace.session.inputs)
-            figure = Figure(inches)
-            content = plot_bytes(figure, draw(figure, theme=LIGHT), path.suffix)
-            with io.atomic(path) as draft:
-                draft.write_bytes(content)
-            workspace.folder = path.parent
-            workspace.say(f"Saved {path}", "good")
+        """Ask for a file, and write the plot to it in the style of the figures."""
+        workspace, session, draw = self._workspace, self._workspace.session, self._draw
+        name, folder = session.series.name, workspace.folder
+        path = dialogs.save_path_for(self, self._title, name, folder, FORMATS, "plot")
+        if draw and path:
+            with workspace.reporting():
+                protect_inputs([path], session.inputs)
+                drawn = draw_plot(partial(draw, theme=LIGHT), session.style)
+                write_figure(path, drawn, overwrite=True)
+                workspace.folder = path.parent
+                workspace.say(f"Saved {path}", "good")

@@ -11,18 +11,17 @@ from qtpy.QtWidgets import QApplication
 from steadystem import io
 from steadystem.gui.control import dialogs
 from steadystem.gui.control.closing import WORK_FILES
+from steadystem.gui.figures.dialog import open_figure
 from steadystem.gui.layers.pictures import AVERAGE, FRAMES, PICTURES
 from steadystem.gui.panels.base import Panel
 from steadystem.gui.panels.controls import Note
-from steadystem.gui.panels.plot import save_figure
+from steadystem.gui.session.figures import measures_writer
 from steadystem.gui.session.saving import to_work
 from steadystem.gui.session.script import python_script
-from steadystem.io.measures import check_measures_replaceable, write_measures
+from steadystem.io.measures import check_measures_replaceable
 from steadystem.io.outputs import MEASURE_OUTPUTS, outdated_outputs
 from steadystem.io.safety import protect_inputs
 from steadystem.io.tracks import write_tracks
-from steadystem.plots.displacement import draw_displacement
-from steadystem.plots.pictures import figure_inches
 from steadystem.plots.report import report_figure
 
 
@@ -44,7 +43,7 @@ class SavePanel(Panel):
         )
         self.export_all = self._saving_button(
             "Export everything to a folder…",
-            f"Write {', '.join(io.OUTPUTS)}, and the measures if you have made any.",
+            f"Write {', '.join(io.OUTPUTS)}, and any measures with the figures last chosen.",
             self._export_all,
             complete,
         )
@@ -63,10 +62,10 @@ class SavePanel(Panel):
         self.export_report = self._saving_button(
             "Report…", "One page to judge the fit by.", self._export_report, complete
         )
-        self.export_wheel = self._saving_button(
-            "Colour wheel…",
-            "This frame's displacement as a figure, with a scale bar and an even wheel.",
-            self._export_wheel,
+        self.figure = self._saving_button(
+            "Figure…",
+            "The micrograph, its power spectrum, the scan distortion or any map, for a paper.",
+            lambda: open_figure(self.workspace),
             lambda: self.session.result,
         )
         self.image = self.choice("The image or stack to export.", bool)
@@ -92,7 +91,7 @@ class SavePanel(Panel):
         self.column.addWidget(self.stale)
         self.add(self.export_all)
         self.add(self.export_atoms, self.export_tracks)
-        self.add(self.export_report, self.export_wheel)
+        self.add(self.export_report, self.figure)
         self.add(self.image, self.export_image)
         self.heading("Repeat")
         self.add(self.copy)
@@ -159,7 +158,7 @@ class SavePanel(Panel):
         sources = tuple(sorted(self.session.inputs))
         result = replace(self.session.result, tracks=self.session.tracks, sources=sources)
         in_result, measured = self.session.valuables_in_result, self.session.measurement
-        grey = self.session.options.only_significant
+        write_measures = measured and measures_writer(self.session)
         if self.session.options.measured_frames:
             measured = None  # it is not of the atoms that go into this folder
 
@@ -168,7 +167,7 @@ class SavePanel(Panel):
                 check_measures_replaceable(folder)
             io.write_outputs(folder, series, result, overwrite=True)
             if measured:
-                write_measures(folder, measured, overwrite=True, only_significant=grey)
+                write_measures(folder)
             return outdated_outputs(folder, measures=not measured)
 
         if not self._current_enough():
@@ -180,8 +179,6 @@ class SavePanel(Panel):
         question = f"{folder} already holds {', '.join(taken)}. Replace them?"
         if not taken or dialogs.confirm(self, question, "Replace"):
             self._write(Path(folder), write, partial(self.session.mark_saved, in_result))
-            if measured:
-                self.workspace.say("Saving… The figures of the measures can take a minute.")
 
     def _export_atoms(self) -> None:
         session = self.session
@@ -207,14 +204,6 @@ class SavePanel(Panel):
 
         if self._current_enough():
             self._write(self._ask("report", {".png": "Picture", ".pdf": "Document"}), write)
-
-    def _export_wheel(self) -> None:
-        result, frame = self.session.result, self.workspace.display.frame
-        shift = self.session.options.remove_shift
-        if self._current_enough():
-            draw = partial(draw_displacement, result=result, frame=frame, remove_shift=shift)
-            inches = figure_inches(result.corrected.shape)
-            save_figure(self, self.workspace, f"displacement-{frame}", draw, inches)
 
     def _export_image(self) -> None:
         name, size = self.image.currentData(), self.session.series.pixel_size_nm

@@ -53,11 +53,12 @@ class Autosave:
             return _WRITER.submit(_delete, self._path)
         work = replace(to_work(session), series=None)
         extras = {"edits": work.extras["edits"], "unsaved": session.unsaved}
-        extras["choices"] = work.extras["choices"]
+        extras |= {name: work.extras[name] for name in ("choices", "style")}
         extras["pixel_size_nm"] = session.series.pixel_size_nm
         whole: list[Any] = [session.basis, session.result, session.study]
         whole += [session.channel, session.energy_map, session.tracks]
-        edits = [session.edits, session.settings, session.series, session.saved, session.choices]
+        edits: list[Any] = [session.edits, session.settings, session.series, session.saved]
+        edits += [session.choices, session.style]
         small = io.Work(None, session.settings, extras=extras)
         return _WRITER.submit(self._write, work, small, {_WHOLE: whole, _EDITS: edits})
 

@@ -21,5 +21,7 @@ class Options:
     kind: int | None = None
     margin: float = MARGIN
     map: str | None = None  # of the Measure step; None for the strain that varies most
-    only_significant: bool = False
+    figure: str | None = None  # the name of the one in the figure dialog
+    exported: tuple[str, ...] | None = None  # the figures that go with the measures, once chosen
+    export_formats: tuple[str, ...] = ("pdf", "png", "csv")
     direction: int | None = 0  # whose pairs are drawn; None for all

@@ -12,6 +12,7 @@ from steadystem.errors import InputError
 from steadystem.gui.session.edits import AtomList, History
 from steadystem.gui.session.options import Options
 from steadystem.gui.session.state import Session
+from steadystem.io.figures import saved_style, style_record
 from steadystem.io.records import frozen
 from steadystem.measurement.choices import MeasureChoices
 from steadystem.measurement.groups import Study
@@ -26,6 +27,7 @@ def to_work(session: Session) -> io.Work:
         "by_hand": session.by_hand,
         "options": asdict(session.options),
         "choices": asdict(session.choices),  # the measures follow from these and the result
+        "style": style_record(session.style),
         "energies": list(session.energies),
         "channel": session.channel,
         "energy_map": session.energy_map,
@@ -60,6 +62,7 @@ def from_work(work: io.Work) -> Session:
         energy_map=frozen(extras.get("energy_map")),
         choices=MeasureChoices(**_known(MeasureChoices, extras.get("choices", {}))),
         tracks=extras.get("tracks") or (work.result.tracks if work.result else None),
+        style=saved_style(extras),
         options=Options(**_known(Options, extras.get("options", {}))),
     )
     if "edits" in extras:

@@ -3,14 +3,16 @@
 from dataclasses import asdict
 
 from steadystem import __version__, io
+from steadystem.gui.session.figures import exported
 from steadystem.gui.session.state import Session
+from steadystem.io.figures import style_record
 
 
 def python_script(session: Session, layer_name: str) -> str:
     """The script for the session's result, or for the fit that is set up if there is none."""
     result = session.result
     settings = result.settings if result else session.fit_settings
-    given = ", ".join(f"{name}={value!r}" for name, value in io.given_settings(settings).items())
+    given = _keywords(io.given_settings(settings))
     lines = [
         f"# Made by SteadySTEM {__version__}",
         "import steadystem",
@@ -44,9 +46,15 @@ def python_script(session: Session, layer_name: str) -> str:
             folder += "/some-frames"
         lines += [
             f"measured = steadystem.measure(result{given})",
-            f'steadystem.write_measures("{folder}", measured)',
+            f"style = steadystem.FigureStyle({_keywords(style_record(session.style))})",
+            f"figures = {exported(session)}",
+            f'steadystem.write_measures("{folder}", measured, figures=figures, style=style)',
         ]
     return "\n".join(lines) + "\n"
+
+
+def _keywords(values: dict[str, object]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in values.items())
 
 
 def _series_lines(session: Session, layer_name: str) -> list[str]:

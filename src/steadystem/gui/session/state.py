@@ -27,10 +27,11 @@ from steadystem.model.motion import Motion
 from steadystem.model.result import Detection, Result
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
+from steadystem.plots.style import DEFAULT_STYLE, FigureStyle
 from steadystem.plots.units import PIXELS, LengthUnit
 
 _FIT, _EDITS, _CURVE = "the fit", "your hand edits", "the precision curve"
-_CHOICES = "your choices under Measure"
+_CHOICES, _STYLE = "your choices under Measure", "your figure style"
 
 
 @dataclass(eq=False)
@@ -52,6 +53,7 @@ class Session:
     place : the point of the sample that a finding was last shown at
     precisions : the last `precision` that was worked out, by its `pairing`
     choices, measurement : of the Measure step. The measurement is of this result, or None.
+    style : of the figures, and of the map on the canvas
     identity : names the autosave
     saved : the `valuables` as they were when the user last saved them
     other_sources : the files of the other channels that were corrected
@@ -80,6 +82,7 @@ class Session:
     study: Study | None = None
     choices: MeasureChoices = field(default_factory=MeasureChoices)
     measurement: Measurement | None = None
+    style: FigureStyle = DEFAULT_STYLE
     options: Options = field(default_factory=Options)
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
     saved: dict[str, Any] = field(default_factory=dict)
@@ -110,6 +113,7 @@ class Session:
             _EDITS: self.edits if self.edits and self.edits.hand_edits else None,
             _CURVE: self.study and self.study.precision,
             _CHOICES: None if self.choices == MeasureChoices() else self.choices,
+            _STYLE: None if self.style == DEFAULT_STYLE else self.style,
         }
         return {name: part for name, part in parts.items() if part is not None}
 

@@ -1,0 +1,1 @@
+"""The figure dialog: its live preview, and the controls for the style."""
