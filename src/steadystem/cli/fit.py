@@ -145,7 +145,7 @@ def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]
     from steadystem import io
     from steadystem.model.series import check_same_scans
 
-    channels = {}
+    channels: dict[str, Series] = {}
     for given in args.apply_to:
         stem = given
         if given.casefold() in map(str.casefold, series.detectors):

@@ -146,7 +146,7 @@ def _save(folder: Path, drawings: dict[str, Any]) -> None:
     from steadystem import io
     from steadystem.plots.export import plot_bytes
 
-    contents = {}
+    contents: dict[str, bytes] = {}
     for stem, draw in drawings.items():
         table = draw(figure := Figure((6, 3.6)))
         contents |= {stem + suffix: plot_bytes(figure, table, suffix) for suffix in _SUFFIXES}

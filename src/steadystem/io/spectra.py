@@ -192,7 +192,8 @@ def _sparse_events(data: dask.array.Array) -> Events | None:
         source = getattr(task, "value", task)
         if hasattr(source, "coords") and source.shape == data.shape:
             *place, channels = np.repeat(source.coords, source.data, axis=1)
-            return Events.of(data.shape, np.ravel_multi_index(place, data.shape[:3]), channels)
+            places = np.asarray(np.ravel_multi_index(place, data.shape[:3]))
+            return Events.of(data.shape, places, channels)
     return None
 
 
