@@ -73,6 +73,14 @@ def test_many_spikes_are_masked_and_leave_the_scale_alone(share, size):
     assert spiked.scale == pytest.approx(clean.scale, rel=0.1)
 
 
+@pytest.mark.parametrize("streak", [np.s_[50, 60:63], np.s_[60:63, 50], np.s_[:2, 7]])
+def test_spikes_that_touch_are_masked_and_a_torn_line_is_not(streak):
+    frame = simulate(frames=1, shape=100, height=2000).series.frames[0]
+    frame[20:80:10] = np.roll(frame[20:80:10], 8, axis=1)
+    frame[streak] = 1e6
+    np.testing.assert_array_equal(np.isnan(cleaned(frame)), frame == 1e6)
+
+
 def test_single_electrons_over_a_little_read_noise_are_no_spikes():
     rng = np.random.default_rng(0)
     counts = simulate(frames=1, shape=200, height=0.05, background=0.005).series.frames[0]

@@ -30,7 +30,9 @@ _TAILED = 0.1  # skew of the slopes; a decay of 1 px gives this to columns of σ
 _TAILS_LEFT = 0.5  # the share of that skew which undoing a true afterglow may leave
 _SHORTER = 0.75  # strong jitter at a high dose makes the afterglow seem up to a third longer
 _SMOOTHED_ACROSS = 0.15  # correlation of the noise between lines; a scan has none
-_MISFIT = 0.13  # scatter of the spectrum about its model; columns under 1.5 px wide leave more
+# The spectrum's scatter about its model. Afterglow leaves under 0.15 even in one frame of 100 px,
+# and a lattice so fine that it passes for noise leaves more.
+_MISFIT = 0.18
 _DETAIL = 1.5  # px; slopes are taken at this scale, which keeps most noise out of them
 
 _found: "WeakKeyDictionary[Series, Afterglow | None]" = WeakKeyDictionary()
@@ -149,7 +151,7 @@ def _whitening(images: list[np.ndarray]) -> Afterglow | None:
         found = Afterglow(*best.x.tolist())
         if found.delay < _LEAST_DELAY / 2:
             return None
-    misfit = np.std(np.log(ndimage.uniform_filter1d(power / found.power(angles), 5)))
+    misfit = np.std(np.log(power / found.power(angles)))
     return found if found.delay > _LEAST_DELAY and misfit < _MISFIT else None
 
 
