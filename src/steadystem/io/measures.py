@@ -10,7 +10,7 @@ import numpy as np
 
 from steadystem.errors import InputError
 from steadystem.io.figures import style_record
-from steadystem.io.outputs import MEASURE_OUTPUTS, check_output_folder
+from steadystem.io.outputs import MEASURE_OUTPUTS, check_output_folder, output_folder
 from steadystem.io.safety import PathLike, atomic_together, reading
 from steadystem.measurement.choices import MeasureChoices
 from steadystem.measurement.measures import Measurement
@@ -68,9 +68,11 @@ def write_measures(
     }
     names = [*files, *MEASURE_OUTPUTS]
     check_output_folder(folder, overwrite, MEASURE_OUTPUTS)
-    check_output_folder(folder, overwrite, list(files))
     stale = _earlier_figures(folder) - set(files)
-    with atomic_together(folder / name for name in names) as paths:
+    with (
+        output_folder(folder, overwrite, names),
+        atomic_together(folder / n for n in names) as paths,
+    ):
         drafts = dict(zip(names, paths, strict=True))
         for stem, own in groupby(files, files.__getitem__):
             drawn = draw_figure(subject, stem, style)
