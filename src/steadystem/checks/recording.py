@@ -3,6 +3,7 @@
 import numpy as np
 
 from steadystem.checks.wording import some
+from steadystem.model import spikes
 from steadystem.model.clipping import clipped_at_black
 from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
 from steadystem.model.frames import Frames
@@ -12,7 +13,7 @@ _ODD = 1.35  # times the usual frame's mean squared residual
 # Times the scatter that noise explains, of y, x and height. Strong jitter alone makes heights vary.
 _DISAGREEING, _UNRELATED = np.array([2.0, 2.0, 3.0]), 4.0
 _CLIPPED, _PILED_UP = 2e-4, 4  # share of the pixels at the range's end, and times the next level's
-_MANY_SPIKES, _TOO_MANY_SPIKES = 1e-3, 0.03  # of the pixels; past the second, some hide each other
+_TOO_MANY_SPIKES = 0.03  # of the pixels; past this, some hide each other
 
 
 def odd_frames(result: Result, frame_misfit: np.ndarray) -> Finding | None:
@@ -66,7 +67,7 @@ def saturation(frames: Frames, result: Result) -> Finding | None:
 def hot_pixels(frames: Frames) -> Finding | None:
     count = sum(frames.hot.values())
     share = count / max(len(frames.hot) * frames.shape[0] * frames.shape[1], 1)
-    if share < _MANY_SPIKES:
+    if share < spikes.COMMON:
         text = f"{count} hot or dead pixel{'s were' if count > 1 else ' was'} ignored."
         return Finding(text, NOTE) if count else None
     text = (

@@ -18,7 +18,7 @@ from scipy.optimize import minimize
 
 from steadystem.model.blanks import without_blanks
 from steadystem.model.fourier import filled, standard_patch, tapered_spectrum
-from steadystem.model.processing import correlation_between_rows
+from steadystem.model.processing import INDEPENDENT, correlation_between_rows
 from steadystem.model.series import Series
 from steadystem.model.spikes import mask_spikes
 
@@ -29,7 +29,6 @@ _LEAST_DELAY = 0.55  # px; the fit's column shapes absorb a shorter one
 _TAILED = 0.1  # skew of the slopes; a decay of 1 px gives this to columns of σ 2.3 px
 _TAILS_LEFT = 0.5  # the share of that skew which undoing a true afterglow may leave
 _SHORTER = 0.75  # strong jitter at a high dose makes the afterglow seem up to a third longer
-_SMOOTHED_ACROSS = 0.15  # correlation of the noise between lines; a scan has none
 # The spectrum's scatter about its model. Afterglow leaves under 0.15 even in one frame of 100 px,
 # and a lattice so fine that it passes for noise leaves more.
 _MISFIT = 0.18
@@ -111,7 +110,7 @@ def _measure(patches: list[np.ndarray]) -> Afterglow | None:
         tails = abs(_tails(images))
         if tails < _TAILED:
             continue
-        if correlation_between_rows(np.abs(tapered_spectrum(images[0])) ** 2) > _SMOOTHED_ACROSS:
+        if correlation_between_rows(np.abs(tapered_spectrum(images[0])) ** 2) > INDEPENDENT:
             continue
         found = _whitening(images)
         if found is None:

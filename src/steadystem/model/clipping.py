@@ -9,11 +9,10 @@ import numpy as np
 from scipy import ndimage
 
 from steadystem.model.fourier import standard_patch, tapered_spectrum
-from steadystem.model.processing import correlation_between_rows
+from steadystem.model.processing import INDEPENDENT, correlation_between_rows
 
 _PILED_UP = 0.03  # of the pixels; fewer change the columns' width by under 1 %
 _DETAIL = np.array([1.0, -4, 6, -4, 1])  # a difference that passes noise and little of a column
-_INDEPENDENT = 0.1  # correlation of the noise between rows
 _EXCESS = 1.35  # variance over mean, in the dark over in the bright
 
 
@@ -26,7 +25,7 @@ def clipped_at_black(frame: np.ndarray) -> float:
     # The scan lines may run either way. Their jitter only hides the excess across them.
     power = np.abs(tapered_spectrum(standard_patch(signal))) ** 2
     for lines, spectrum in ((signal, power), (signal.T, power.T)):
-        if correlation_between_rows(spectrum) < _INDEPENDENT and _excess(lines) > _EXCESS:
+        if correlation_between_rows(spectrum) < INDEPENDENT and _excess(lines) > _EXCESS:
             return share
     return 0.0
 

@@ -16,7 +16,11 @@ class Noise:
     model : "poisson", "gaussian" or "poisson-gaussian". With "poisson" the offset is an
         effective one that absorbs the read noise; with "gaussian" only ``read_noise`` counts.
     floor : the fewest electrons per pixel that the variance is ever based on
-    correlation : variance of a long sum along the line over that of independent pixels
+    correlation : variance of a sum over a column's area, over that of independent pixels
+    across : how many lines share their noise, as they do in a smoothed or enlarged image; 1 for a
+        scan as it was recorded
+    hidden_jitter : the line jitter that such an image had before, in pixels on each axis. It can no
+        longer be corrected, but belongs in the error bars.
     """
 
     model: str
@@ -25,6 +29,8 @@ class Noise:
     read_noise: float = 0.0
     floor: float = 0.1
     correlation: float = 1.0
+    across: float = 1.0
+    hidden_jitter: float = 0.0
 
     def sigma(self, intensity: np.ndarray) -> np.ndarray:
         """Standard deviation of one pixel whose expected value is ``intensity``."""

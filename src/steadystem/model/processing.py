@@ -14,9 +14,9 @@ from steadystem.model.fourier import frequencies, middle, standard_patch, tapere
 
 _SMALLEST = 48  # px; a smaller image has too few frequencies to tell
 _FINE = 0.35  # cycles per pixel, beyond which columns have next to no power
-# Correlation of the noise between lines. Frames that were aligned by interpolation have about 0.25,
-# and a Gaussian blur of 0.6 px gives 0.45.
-_MIXED = 0.4
+# Correlation of the noise between lines. Scans have under 0.1, and frames that were aligned by
+# interpolation about 0.25, which is worth no warning. A Gaussian blur of 0.6 px gives 0.45.
+INDEPENDENT, _MIXED = 0.15, 0.4
 # Of the image's variance. A floor under the first is no scan's: it would take millions of electrons
 # a pixel. One under the second may be only rounding; the quietest real frame tried has 8e-4.
 _QUIET = (1e-6, 2e-4)
@@ -48,8 +48,9 @@ FINDINGS = {
         "line jitter, and the error bars are less sure. Fit the raw frames if you have them."
     ),
     Processing.FILTERED: Finding(
-        "The image was filtered, and its noise is gone. A Fourier or Wiener filter fills vacancies "
-        "and evens out displacements, and the error bars cannot show that. Fit the raw frames."
+        "The image has no noise of its own, so it was filtered, unless it is simulated. A Fourier "
+        "or Wiener filter fills vacancies and evens out displacements, and the error bars cannot "
+        "show that. Fit the raw frames."
     ),
     Processing.NOISE_FREE: Finding(
         "The image has no noise, as if it were simulated. The error bars then show only how well "
@@ -89,6 +90,15 @@ def processing_of(image: np.ndarray) -> Processing:
     if min(_rhythm(patch), _rhythm(patch.T)) > _RHYTHM:
         return Processing.ENLARGED
     return Processing.SMOOTHED if _is_blurred_noise(radii, lows) else Processing.FILTERED
+
+
+def has_independent_lines(image: np.ndarray) -> bool:
+    """Whether each line has noise of its own. Even a mild interpolation ends that."""
+    power = np.abs(tapered_spectrum(standard_patch(image))) ** 2
+    if min(power.shape) < _SMALLEST:
+        return True
+    is_white = min(correlation_between_rows(p) for p in (power, power.T)) < INDEPENDENT
+    return is_white and processing_of(image) is Processing.NONE
 
 
 def correlation_between_rows(power: np.ndarray) -> float:

@@ -12,6 +12,8 @@ _SAMPLE, _BANDS = 8000, 4  # pixels from which the limits are set, and bands of 
 # The limit is this many times the step that only 0.3 % of the other pixels exceed. For normal
 # noise that is nine standard deviations.
 _BEYOND, _USUAL = 3.0, 0.997
+# Where this share of the pixels are spikes there are smaller ones too, and a lower limit holds.
+COMMON, _WHERE_COMMON = 1e-3, 0.6
 _LEAST = 0.25  # of the frame's contrast; a smaller spike does no harm, and may be an electron
 _PICTURE = 4.0  # standard deviations of `structure`
 _ROUNDS = 4  # spikes that touch hide each other, until the outer ones are masked
@@ -31,15 +33,15 @@ def mask_spikes(frame: np.ndarray) -> int:
     typical = np.nanmedian(levels)
     brightness, limits = _limits(frame, levels[steps > 0], steps[steps > 0])
 
-    count = 0
+    count, share = 0, 1.0
     for _ in range(_ROUNDS):
         rises = np.abs(np.diff(padded[:, 1:-1], axis=0))
-        is_calm = np.maximum(rises[1:], rises[:-1]) < 0.7 * limits.min()
+        is_calm = np.maximum(rises[1:], rises[:-1]) < 0.7 * share * limits.min()
         suspects = np.flatnonzero(~is_calm & np.isfinite(frame))
         around, values = _neighbours(padded, suspects), frame.flat[suspects]
         levels = _median(around)
         steps = np.abs(values - levels)
-        is_far = steps > np.interp(levels, brightness, limits)
+        is_far = steps > share * np.interp(levels, brightness, limits)
         # A column lifts its neighbours too, and a torn line goes on to both sides.
         pairs = np.abs(values[:, None] - (around + around[:, ::-1]) / 2)
         is_alone = (steps > 2 * np.abs(levels - typical)) & ~np.any(pairs < steps[:, None] / 3, 1)
@@ -48,6 +50,7 @@ def mask_spikes(frame: np.ndarray) -> int:
             break
         frame.flat[spikes], count = np.nan, count + len(spikes)
         padded = np.pad(frame, 1, mode="reflect")
+        share = _WHERE_COMMON if count > COMMON * frame.size else 1.0
     return count
 
 

@@ -3,6 +3,9 @@
 How the variance grows with the intensity is read from the residuals' finest detail along the
 line, which neither a wrong model nor wrong motion reaches. That detail is too weak where the
 detector smears its signal along the line, so the scale comes from differences between lines.
+
+In a smoothed or enlarged image, neighbouring lines share their noise and their jitter. The lines
+that are compared are then further apart, and the error bars are told what the smoothing hides.
 """
 
 import math
@@ -12,9 +15,11 @@ import numpy as np
 from scipy.optimize import minimize
 
 from steadystem.density.density import Density
+from steadystem.model.fourier import middle
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.noise import Noise
+from steadystem.model.processing import has_independent_lines
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 from steadystem.scanfit.objective.likelihood import misfit
@@ -22,6 +27,10 @@ from steadystem.scanfit.objective.likelihood import misfit
 _LEAST_NOISE = 2e-3  # of the frames' contrast, so that noise-free images can be fitted too
 _FLOOR = 0.1  # of the mean variance, or a slight misfit in vacuum would outweigh the columns
 _LEAST_READ = 0.05  # electrons
+_BLOCK = 256  # px a side, from which is read what neighbouring lines share
+_FURTHEST = 8  # lines; noise that reaches further is taken for background
+_PARTS = 4  # of a line, whose shifts agree only as far as the whole line has moved
+_LEFT = 0.6  # of smoothed jitter stays in the residual, and the columns follow the rest
 
 
 def calibrate(
@@ -33,14 +42,58 @@ def calibrate(
     workers: Workers,
 ) -> Noise:
     """The noise of ``frames``, in their units, from about this many pixels."""
+    number, across, jitter = frames.used[len(frames) // 2], 1.0, 0.0
+    if not has_independent_lines(frames[number]):
+        rows, columns = (middle(index, _BLOCK) for index in np.indices(motion.knot_index.shape))
+        both = _model_and_residual(frames, number, motion, density, rows, columns)
+        model, residual = np.nan_to_num(both if motion.fast_axis else both.swapaxes(1, 2))
+        across = _lines_alike(residual)
+        # Frames that differ show their jitter by that, however they were smoothed.
+        jitter = _hidden_jitter(model, residual, across) if len(frames) == 1 else 0.0
+    noise = _of_one_pixel(frames, motion, density, settings, pixels, workers, round(across))
+    return replace(noise, correlation=across, across=across, hidden_jitter=jitter)
+
+
+def _lines_alike(residual: np.ndarray) -> float:
+    """`Noise.across`: the sum of the residual's correlations between one row and all others."""
+    detail = np.diff(residual)
+    sums = [np.vdot(detail[lag:], detail[:-lag]) for lag in range(1, _FURTHEST)]
+    return float(1 + 2 * np.cumsum(sums).max(initial=0) / max(np.vdot(detail, detail), 1e-30))
+
+
+def _hidden_jitter(model: np.ndarray, residual: np.ndarray, across: float) -> float:
+    """`Noise.hidden_jitter`, from the shifts along and across the rows that the residual shows.
+
+    Different parts of a row share its jitter and not its noise, so only their products count.
+    Smoothing has left 1 / ``across`` of the jitter's variance.
+    """
+    starts = np.arange(_PARTS) * model.shape[1] // _PARTS
+    slopes = np.array(np.gradient(model))
+    pulls, weights = (np.add.reduceat(slopes * a, starts, axis=-1) for a in (residual, slopes))
+    shared, most = (np.sum(a.sum(-1) ** 2) - np.sum(a**2) for a in (pulls, weights))
+    return math.sqrt(across * max(shared, 0) / max(most, 1e-30)) / _LEFT
+
+
+def _of_one_pixel(
+    frames: Frames,
+    motion: Motion,
+    density: Density,
+    settings: Settings,
+    pixels: int,
+    workers: Workers,
+    gap: int,
+) -> Noise:
+    """The noise that pairs of lines show, which are ``gap`` lines apart."""
     chosen = frames.used[np.linspace(0, len(frames) - 1, min(len(frames), 4)).astype(int)]
     parts = workers.map(
-        lambda i: _line_pairs(frames, chosen[i], motion, density, pixels // len(chosen)),
+        lambda i: _line_pairs(frames, chosen[i], motion, density, pixels // len(chosen), gap),
         len(chosen),
     )
     model, residual = np.concatenate(parts, axis=1)
     between = (residual[:, 0] - residual[:, 1]) ** 2 / 2
-    if np.isfinite(detail := np.diff(residual, 4) ** 2 / 70).mean() > 0.1:
+    if gap > 1:  # smoothing has taken the finest detail away
+        levels, variances, counts = _binned(model.mean(1), between)
+    elif np.isfinite(detail := np.diff(residual, 4) ** 2 / 70).mean() > 0.1:
         levels, variances, counts = _binned(model[..., 2:-2], detail)
     else:  # a scan that skips most pixels
         levels, variances, counts = _binned(model, between := residual**2)
@@ -77,14 +130,26 @@ def calibrate(
 
 
 def _line_pairs(
-    frames: Frames, number: int, motion: Motion, density: Density, pixels: int
+    frames: Frames, number: int, motion: Motion, density: Density, pixels: int, gap: int
 ) -> np.ndarray:
-    """(2, pairs, 2, length): the model and the residual on pairs of neighbouring lines."""
+    """(2, pairs, 2, length): the model and the residual on pairs of lines."""
     fast, window = motion.fast_axis, motion.knot_index.shape
     pairs = int(np.clip(pixels // (2 * window[fast]), 4, window[1 - fast] // 2))
-    first = 2 * np.linspace(0, window[1 - fast] // 2 - 1, pairs).astype(int)
-    grid = np.broadcast_arrays((first[:, None] + [0, 1])[..., None], np.arange(window[fast]))
+    first = 2 * np.linspace(0, (window[1 - fast] - 1 - gap) // 2, pairs).astype(int)
+    grid = np.broadcast_arrays((first[:, None] + [0, gap])[..., None], np.arange(window[fast]))
     rows, columns = grid if fast else grid[::-1]
+    return _model_and_residual(frames, number, motion, density, rows, columns)
+
+
+def _model_and_residual(
+    frames: Frames,
+    number: int,
+    motion: Motion,
+    density: Density,
+    rows: np.ndarray,
+    columns: np.ndarray,
+) -> np.ndarray:
+    """Both at these pixels of a frame's window."""
     shift = motion.at_knot_index(number, motion.knot_index[rows, columns])
     pose = motion.pose(number)
     model = density.at((np.stack([rows, columns], -1) + shift) @ pose[:, :2].T + pose[:, 2])

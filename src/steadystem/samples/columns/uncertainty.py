@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from steadystem.numerics.parallel import Workers
-from steadystem.scanfit.objective.prior import LEAST, RATE
+from steadystem.scanfit.objective.prior import JITTER, LEAST, RATE
 from steadystem.scanfit.posterior.information import Information
 from steadystem.scanfit.posterior.mean_frames import information_at
 from steadystem.scanfit.solve.system import System
@@ -34,6 +34,7 @@ class Uncertainty:
 def final_information(system: System) -> Information:
     """The posterior for the error bars. They leave out a steady drift that no scan can see."""
     strengths = system.state.strengths.copy()
+    strengths[JITTER] = np.maximum(strengths[JITTER], system.problem.noise.hidden_jitter)
     if system.problem.motion.slow_axis is not None:
         strengths[RATE] = LEAST[RATE]
     return information_at(system, strengths)

@@ -18,6 +18,7 @@ _REVISED = 0.5  # the change that their revision counts for
 # The noise that the fitted motion absorbs at a column's frequencies, over the variance it leaves.
 _ABSORBED = 2.5
 _LEAST_INFLATION = 0.7  # resampling by the microscope's software can make noise look too small
+_LIKE_A_COLUMN = 1.8  # widths; set on frames that were blurred by 0.7 to 1.5 px, or enlarged
 _STALE = 0.6  # relative change of a strength, weight or height
 
 
@@ -107,5 +108,15 @@ def _weighed(system: System, state: State) -> State:
     state = replace(state, mean_square=max(squares / count, 1.0))
     if not windows:
         return state
-    inflation = filtered / windows + _ABSORBED * variance / count
-    return replace(state, inflation=max(inflation, _LEAST_INFLATION))
+    across = _across_lines(system.problem)  # the sums run along single lines
+    inflation = across * filtered / windows + _ABSORBED * variance / count
+    return replace(state, inflation=max(inflation, across * _LEAST_INFLATION))
+
+
+def _across_lines(problem: Problem) -> float:
+    """The factor by which lines that share their noise raise its sum over a column.
+
+    The more such noise looks like a column, the more of it the fit takes out of the residuals.
+    """
+    lines = problem.noise.across
+    return lines * math.exp((lines**2 - 1) / (_LIKE_A_COLUMN * problem.shared.width) ** 2)
