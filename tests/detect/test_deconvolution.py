@@ -64,13 +64,14 @@ def test_the_optimality_conditions_hold_with_a_background(sparsity):
 def test_a_lone_column_is_debiased_to_its_height():
     image = bumps(np.array([[12.0, 13.0]])).reshape(SIZE, SIZE)
     measure = Deconvolution(image, np.pad(np.ones((18, 18)), 4), WIDTH, 0.2).solve(1e-9)
-    np.testing.assert_allclose(components(measure, WIDTH, 0.2), [[12, 13, 1, WIDTH]], atol=1e-3)
+    found = np.column_stack(components(measure, WIDTH, 0.2))
+    np.testing.assert_allclose(found, [[12, 13, 1]], atol=1e-3)
 
 
 def test_touching_components_are_cut_apart():
     measure = np.zeros((9, 12))
     measure[4, 3:8] = [1, 0.1, 0.02, 0.1, 0.8]
-    np.testing.assert_allclose(components(measure, WIDTH, 0)[:, :2], [[4, 3], [4, 7]], atol=0.2)
+    np.testing.assert_allclose(components(measure, WIDTH, 0)[0], [[4, 3], [4, 7]], atol=0.2)
 
 
 def test_it_stops_when_asked():

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from steadystem import pipeline
-from steadystem.detect import column_kinds, missed_atoms, snap
+from steadystem.detect import missed_atoms, snap
 from steadystem.model.atoms import Atoms
 from steadystem.model.series import Series
+from steadystem.samples.columns.kinds import column_kinds
 from steadystem.simulation.presets import simulate
 
 

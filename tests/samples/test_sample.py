@@ -58,7 +58,7 @@ def test_the_background_follows_a_step_in_any_direction_and_is_smooth_elsewhere(
     for _ in range(2):
         freedom = Freedom(np.zeros(64, int), np.zeros((64, 2)))
         fit = fitted(Parameters(density, freedom), picture, Workers())
-        density = relearnt(fit, picture)
+        density = relearnt(fit.density, picture)
     assert np.std((fit.density.background_at(points) - level)[8:-8, 8:-8]) < 0.012
     assert np.std(fit.density.positions - true.positions) < 0.07
     detail = background.has_detail(density, points.reshape(-1, 2)).reshape(level.shape)

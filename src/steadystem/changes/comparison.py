@@ -50,7 +50,7 @@ def compare(
     frames: Frames, estimate: Estimate, sites: np.ndarray, columns: int, workers: Workers
 ) -> Comparison:
     """Compare the frames at (N, 2) ``sites``, of which the first ``columns`` hold a column."""
-    motion, width = estimate.motion, float(np.median(estimate.density.widths))
+    motion, width = estimate.motion, estimate.density.width
     size = max(int(width / _CELLS_PER_WIDTH), 1)
     corner = np.floor(sites.min(0) - _REACH * width).astype(int)
     rows, across = ((sites.max(0) + _REACH * width - corner) // size + 2).astype(int)

@@ -83,7 +83,7 @@ def survey(frames: Frames, estimate: Estimate, atoms: Atoms, workers: Workers) -
     atoms = atoms[within(estimate.view, atoms.positions)]
     if len(frames) < 2 or not len(atoms):
         return []
-    columns, width = atoms.positions, float(np.median(estimate.density.widths))
+    columns, width = atoms.positions, estimate.density.width
     places = np.vstack([columns, _empty_places(estimate.view, columns, width)])
     comparison = compare(frames, estimate, places, len(columns), workers)
     states, _ = find_states(comparison, places, len(columns), width)

@@ -16,22 +16,25 @@ def check(
     ``frame_misfit`` is each used frame's mean squared residual, and ``widening`` is from
     `uncertainty.disagreement`.
     """
-    around = residual.surroundings(result)
-    found = [
-        _convergence(result),
-        columns.odd(result),
-        columns.faint(result),
-        columns.crowded(result),
-        columns.narrow(result),
-        residual.missed(result),
-        residual.missed_kind(result, around),
-        residual.structure(result, frame_misfit),
+    found = [_convergence(result)]
+    if len(result.atoms):
+        around = residual.surroundings(result)
+        found += [
+            columns.odd(result),
+            columns.faint(result),
+            columns.crowded(result),
+            columns.narrow(result),
+            residual.missed(result),
+            residual.missed_kind(result, around),
+            residual.structure(result, frame_misfit),
+            scan.flyback(result, around),
+        ]
+    found += [
         recording.odd_frames(result, frame_misfit),
         recording.disagreement(widening),
         recording.saturation(frames, result),
         recording.hot_pixels(frames),
         scan.shared_motion(result),
-        scan.flyback(result, around),
         scan.steady_drift(result),
     ]
     return [finding for finding in found if finding]

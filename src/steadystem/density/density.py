@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import map_coordinates, spline_filter
 from scipy.spatial import KDTree
 
 from steadystem.density.columns import Columns, at_points
@@ -28,6 +28,7 @@ class Density:
     strides : (ny, nx) which of its nodes are unknowns, see `quadtree`; None if all are
     stiffness : (unknowns, 3, 3) its prior, once learnt: see `background`
     warp : (n, 2, 2) points along the slow axis, and the misfit there: see `warp`. It is not drawn.
+    detail : the width of its finest features, which stands in for the columns' if it has none
     """
 
     positions: np.ndarray
@@ -43,6 +44,23 @@ class Density:
     strides: np.ndarray | None = None
     stiffness: np.ndarray | None = None
     warp: np.ndarray | None = None
+    detail: float = 0.0
+
+    @classmethod
+    def of_image(cls, grid: Grid, image: np.ndarray, detail: float, sign: int = 1) -> "Density":
+        """No columns, on the cubic spline through an image's values at the nodes of a grid."""
+        none, nodes = np.zeros(0), spline_filter(image, 3, mode="nearest")
+        return cls(
+            np.zeros((0, 2)),
+            none,
+            none,
+            nodes,
+            grid.origin,
+            grid.spacing,
+            sign=sign,
+            order=3,
+            detail=detail,
+        )
 
     @cached_property
     def elbow_room(self) -> float:
@@ -58,7 +76,7 @@ class Density:
     @property
     def width(self) -> float:
         """The typical width of a column."""
-        return float(np.median(self.widths))
+        return float(np.median(self.widths)) if len(self.widths) else self.detail
 
     def rescaled(self, factor: float, level: float) -> "Density":
         """The same sample in intensities that are ``factor`` × ours + ``level``."""
@@ -75,7 +93,7 @@ class Density:
     def only(self, kept: np.ndarray) -> "Density":
         """The same background with some of the columns."""
         positions, heights, widths = self.positions[kept], self.heights[kept], self.widths[kept]
-        return replace(self, positions=positions, heights=heights, widths=widths)
+        return replace(self, positions=positions, heights=heights, widths=widths, detail=self.width)
 
     def joined(self, other: "Density") -> "Density":
         """The same background with another's columns after ours."""

@@ -1,8 +1,7 @@
-"""Finding the atom columns in one image: the convex initializer and the aids for editing."""
+"""Finding the atom columns in one image. `finding` is the entry, and `accept` the only judge."""
 
-from steadystem.detect.editing import missed_atoms, snap
-from steadystem.detect.peaks import Peaks, find_atoms
+from steadystem.detect.editing import like_sites, missed_atoms, snap
+from steadystem.detect.finding import Found, find_columns
 from steadystem.detect.width import estimate_width
-from steadystem.samples.columns.kinds import column_kinds
 
-__all__ = ["Peaks", "column_kinds", "estimate_width", "find_atoms", "missed_atoms", "snap"]
+__all__ = ["Found", "estimate_width", "find_columns", "like_sites", "missed_atoms", "snap"]

@@ -1,4 +1,4 @@
-"""From the measure to a table of columns: one row (y, x, height, width) each, in cells."""
+"""From the measure to columns."""
 
 import numpy as np
 from scipy import ndimage
@@ -9,8 +9,8 @@ from steadystem.numerics.filters import blurred, highest
 _BLUR = 0.5  # widths; joins the few cells that one column's mass is spread over
 
 
-def components(measure: np.ndarray, width: float, sparsity: float) -> np.ndarray:
-    """The centroid and debiased mass of each connected component, cut apart at its saddles."""
+def components(measure: np.ndarray, width: float, sparsity: float) -> tuple[np.ndarray, np.ndarray]:
+    """The centroid in cells and the debiased mass of each component, cut apart at its saddles."""
     support = measure > 0
     smooth = blurred(measure.astype(np.float32), _BLUR * width, 4)
     near = highest(support, 1) > 0
@@ -21,4 +21,4 @@ def components(measure: np.ndarray, width: float, sparsity: float) -> np.ndarray
         for factor in (1, *np.nonzero(support))
     )
     mass, y, x = mass[mass > 0], y[mass > 0], x[mass > 0]
-    return np.column_stack([y / mass, x / mass, mass + sparsity, np.full(len(mass), width)])
+    return np.column_stack([y / mass, x / mass]), mass + sparsity

@@ -5,38 +5,58 @@ import math
 import numpy as np
 from scipy import ndimage
 from scipy.optimize import least_squares
+from scipy.spatial import KDTree
 
-from steadystem.detect.leftover import leftover
+from steadystem.density.density import Density
+from steadystem.detect.accept import probabilities
+from steadystem.detect.leftover import CLEARANCE, Leftover
+from steadystem.detect.order import Order
 from steadystem.model.atoms import Atoms
-from steadystem.model.result import Result
+from steadystem.model.resampling import within
+from steadystem.model.result import Estimate, Result
 from steadystem.numerics.filters import local_mean
 from steadystem.samples.columns.fitting import Picture, widened
 
-_ABOVE_TEXTURE = 12.0  # median deviations, which no peak of amorphous matter reaches
 _SNAP_REACH = 2.0  # widths
 
 
-def missed_atoms(result: Result) -> Atoms:
-    """Round peaks that no fitted column explains, the clearest first.
+def picture_of(estimate: Estimate, image: np.ndarray, density: Density) -> tuple[Picture, Density]:
+    """A corrected image, weighed by a density's residual, and that density as blurred as it."""
+    seen = np.isfinite(image) & estimate.view
+    weights = seen * len(estimate.motion.used) / estimate.noise.sigma(np.nan_to_num(image)) ** 2
+    picture = Picture.of(image, weights, (0, 0), density.width)
+    density = widened(density, picture.blur)
+    return picture.weighed_by(picture.residual(density)), density
 
-    Their ids follow the result's.
-    """
-    estimate, seen = result.estimate, np.isfinite(result.mean_residual + result.corrected)
-    weights = (
-        seen
-        * len(estimate.motion.used)
-        / estimate.noise.sigma(np.nan_to_num(result.corrected)) ** 2
-    )
-    picture = Picture.of(result.corrected, weights, (0, 0), result.atom_width)
+
+def missed_atoms(result: Result) -> Atoms:
+    """The likely columns that a fit lacks, the likeliest first. Their ids follow the result's."""
+    picture, density = picture_of(result.estimate, result.corrected, result.estimate.shown)
     if not picture.area:
         return Atoms(np.zeros((0, 2)))
-    density = widened(estimate.shown, picture.blur)
-    residual = (picture.values - density.at(picture.grid.points())) * (picture.weights > 0)
-    found = widened(
-        leftover(density, picture.weighed_by(residual), residual, _ABOVE_TEXTURE), -picture.blur
-    )
-    ids = result.atoms.ids.max(initial=-1) + 1 + np.arange(len(found.heights))
-    return Atoms(found.positions, found.heights, ids=ids)
+    more = Leftover(density, picture).peaks()
+    likely = probabilities(density.joined(more), picture)[len(density.heights) :]
+    order = np.argsort(-likely, kind="stable")[: np.count_nonzero(likely > 0.5)]
+    found = widened(more.only(order), -picture.blur)
+    ids = result.atoms.ids.max(initial=-1) + 1 + np.arange(len(order))
+    return Atoms(found.positions, found.heights, ids=ids, probabilities=likely[order])
+
+
+def like_sites(estimate: Estimate, atoms: Atoms, point: np.ndarray) -> np.ndarray:
+    """(N, 2) the places in view that are like a ``point`` in the crystal's other cells.
+
+    The point is among them. Those that already have one of the ``atoms`` are not.
+    """
+    density, view = estimate.density, estimate.view
+    if not len(density.heights):
+        return np.array([point], float)
+    picture = Picture.of(view, 1.0 * view, (0, 0), density.width)
+    near = KDTree(density.positions).query(point, min(3, len(density.heights)))[1]
+    anchor = np.ravel(near)[np.argmax(density.heights[near])]
+    rows = Order(density, picture).like(anchor)
+    sites = density.positions[rows] + (point - density.positions[anchor])
+    free = KDTree(atoms.positions).query(sites)[0] > CLEARANCE / 2 * density.width
+    return sites[free & within(view, sites)]
 
 
 def snap(

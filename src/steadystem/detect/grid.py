@@ -64,18 +64,6 @@ class Grid:
         """Positions in the image as positions on the grid."""
         return (pixels + 0.5) / self.factor - 0.5 + self.margin
 
-    def width_in_pixels(self, cells: float) -> float:
-        """A width on the grid as a width in the image, without the blur of the binning."""
-        return math.sqrt((cells * self.factor) ** 2 - (self.factor**2 - 1) / 12)
-
-    def in_pixels(self, smooth: np.ndarray) -> np.ndarray:
-        """A smooth function on the grid, interpolated at the image's pixels."""
-        down, across = (
-            interpolation(self.to_cells(np.arange(pixels)), cells)
-            for pixels, cells in zip(self.shape, smooth.shape, strict=True)
-        )
-        return down @ (across @ smooth.T).T
-
     def spread(self, measure: np.ndarray) -> np.ndarray:
         """Each cell's mass shared among the image's pixels in it."""
         rows, columns = (np.arange(n) // self.factor + self.margin for n in self.shape)

@@ -1,15 +1,18 @@
 """Whether two peaks close together are two columns, or one that is wider than most or oval.
 
-Both tests take the noise at each column and return the new columns. They work in the coordinates
-in which the oval that all columns share is round.
+Both tests work in the picture's cells, stretched so that the oval which all columns share is round.
+There a column is a row (y, x, height, width). ``error`` is that of a height, from the noise alone.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from steadystem.detect.model import Model
+from steadystem.density.density import Density
+from steadystem.density.shape import rounding
+from steadystem.samples.columns.fitting import Picture
 
 _SAME_SHAPE = 0.13  # relative misfit up to which one round column stands for two
 _DISTINCT = 4.0  # standard deviations of the noise by which a pair must differ from one column
@@ -19,57 +22,68 @@ _CLOSE = 3.0  # widths within which a pair may be an oval
 _CHUNK = 2000  # pairs
 
 
-def without_split_discs(model: Model, noise: np.ndarray) -> np.ndarray:
+def without_split_discs(
+    density: Density, picture: Picture, error: float, reach: float = _TOUCHING
+) -> Density:
     """Replace each pair that looks like one round column, within the noise, by that column."""
-    columns, pairs = _pairs(model, _TOUCHING)
+    columns, pairs = _pairs(density, picture, reach)
     if not len(pairs):
-        return model.columns
+        return density
     first, second = columns[pairs.T]
     joint = _joint(first, second)
     energy = _overlap(first, first) + 2 * _overlap(first, second) + _overlap(second, second)
-    allowed = _SAME_SHAPE**2 * energy + (_DISTINCT * noise[pairs[:, 0]]) ** 2
-    return _merged(
-        model.columns, pairs, joint, (energy - _overlap(joint, joint)) / allowed, model.oval
-    )
+    allowed = _SAME_SHAPE**2 * energy + (_DISTINCT * error) ** 2 * math.pi * first[:, 3] ** 2
+    return _merged(density, picture, pairs, joint, (energy - _overlap(joint, joint)) / allowed)
 
 
-def without_split_ovals(model: Model, noise: np.ndarray) -> np.ndarray:
+def without_split_ovals(
+    density: Density, picture: Picture, error: float, residual: np.ndarray
+) -> Density:
     """Replace each close pair by one column, unless the image shows the waist between the two.
 
     In a crystal of dumbbells the pairs are judged together, since each alone may be too noisy.
     """
-    columns, pairs = _pairs(model, _CLOSE)
+    columns, pairs = _pairs(density, picture, _CLOSE)
     if not len(pairs):
-        return model.columns
-    residual = model.residual(model.columns)
+        return density
+    weights = picture.weights / np.median(picture.weights[picture.weights > 0])
+    noise, residual = error * math.sqrt(math.pi) * np.median(columns[:, 3]), density.sign * residual
     chunks = np.array_split(pairs, len(pairs) // _CHUNK + 1)
-    expected, shown = np.hstack([_waists(columns[chunk], residual, model) for chunk in chunks])
-    distinctness = shown / np.maximum(
-        expected / 2, _DISTINCT * noise[pairs[:, 0]] * np.sqrt(expected)
+    expected, shown = np.hstack(
+        [_waists(columns[chunk], residual, weights, _oval(density)) for chunk in chunks]
     )
+    distinctness = shown / np.maximum(expected / 2, _DISTINCT * noise * np.sqrt(expected))
     heights = columns[:, 2]
     alike = heights[pairs].min(1) > 0.35 * heights[pairs].max(1)
     paired = np.sum(heights[np.unique(pairs[alike])] ** 2) / np.sum(heights**2)
     if paired > _DUMBBELLS and np.median((shown / expected)[alike]) > 0.5:
         distinctness[alike] = 1
-    return _merged(model.columns, pairs, _joint(*columns[pairs.T]), distinctness, model.oval)
+    return _merged(density, picture, pairs, _joint(*columns[pairs.T]), distinctness)
 
 
-def _pairs(model: Model, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def _oval(density: Density) -> np.ndarray:
+    return rounding(density.ellipticity)[0]
+
+
+def _pairs(density: Density, picture: Picture, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The columns made round, and the (P, 2) pairs of them within ``reach`` widths."""
-    columns = np.hstack([model.columns[:, :2] @ model.oval, model.columns[:, 2:]])
-    return columns, KDTree(columns[:, :2]).query_pairs(reach * model.width, output_type="ndarray")
+    grid = picture.grid
+    cells = (density.positions - grid.origin) / grid.spacing @ _oval(density)
+    pairs = KDTree(cells).query_pairs(reach * density.width / grid.spacing, output_type="ndarray")
+    return np.column_stack([cells, density.heights, density.widths / grid.spacing]), pairs
 
 
-def _waists(pairs: np.ndarray, residual: np.ndarray, model: Model) -> np.ndarray:
+def _waists(
+    pairs: np.ndarray, residual: np.ndarray, weights: np.ndarray, stretch: np.ndarray
+) -> np.ndarray:
     """For (P, 2, 4) pairs, the part d that no oval explains: Σ w d², and Σ w d times the image."""
     centres = _joint(pairs[:, 0], pairs[:, 1])[:, :2]
-    reach = math.ceil(3.5 * model.width)
+    reach = math.ceil(3.5 * np.median(pairs[..., 3]))
     offsets = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, 1, -1)
-    cells = np.rint(np.linalg.solve(model.oval, centres.T)[:, :, None]).astype(int) + offsets
+    cells = np.rint(np.linalg.solve(stretch, centres.T)[:, :, None]).astype(int) + offsets
     inside = tuple(np.clip(c, 0, n - 1) for c, n in zip(cells, residual.shape, strict=True))
-    root = np.sqrt(model.grid.weights[inside])
-    cells = np.tensordot(model.oval, cells, 1)
+    root = np.sqrt(weights[inside])
+    cells = np.tensordot(stretch, cells, 1)
     y, x, height, width = pairs.T[..., None]
     pair = np.sum(height * np.exp(-((cells[0] - y) ** 2 + (cells[1] - x) ** 2) / (2 * width**2)), 0)
 
@@ -89,27 +103,32 @@ def _waists(pairs: np.ndarray, residual: np.ndarray, model: Model) -> np.ndarray
 
 
 def _merged(
-    columns: np.ndarray,
+    density: Density,
+    picture: Picture,
     pairs: np.ndarray,
     joint: np.ndarray,
     distinctness: np.ndarray,
-    oval: np.ndarray,
-) -> np.ndarray:
+) -> Density:
     """Join the pairs that are less distinct than one, the least first and each column once."""
-    joint = np.hstack([joint[:, :2] @ np.linalg.inv(oval), joint[:, 2:]])
-    columns = columns.copy()
-    used, gone = np.zeros((2, len(columns)), bool)
+    spacing, table = (
+        picture.grid.spacing,
+        np.column_stack([density.positions, density.heights, density.widths]),
+    )
+    places = joint[:, :2] @ np.linalg.inv(_oval(density)) * spacing + picture.grid.origin
+    joint = np.column_stack([places, joint[:, 2], joint[:, 3] * spacing])
+    used, gone = np.zeros((2, len(table)), bool)
     for pair in np.argsort(distinctness)[: np.count_nonzero(distinctness < 1)]:
         i, j = pairs[pair]
         if not (used[i] or used[j]):
-            columns[i] = joint[pair]
+            table[i] = joint[pair]
             used[i] = used[j] = gone[j] = True
-    return columns[~gone]
+    heights = table[:, 2] * table[:, 3] / density.widths  # the best height at the old width
+    return replace(density, positions=table[:, :2], heights=heights).only(~gone)
 
 
 def _joint(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The round columns with the centroid and spread of these pairs, at the height that fits."""
-    masses = np.array([c[:, 2] * c[:, 3] ** 2 for c in (first, second)])
+    masses = np.array([1e-12 + c[:, 2] * c[:, 3] ** 2 for c in (first, second)])
     p, q = masses / masses.sum(0)
     apart = np.sum((first[:, :2] - second[:, :2]) ** 2, axis=1)
     variance = p * first[:, 3] ** 2 + q * second[:, 3] ** 2 + p * q * apart / 2

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from steadystem.detect.grid import Grid
-from steadystem.numerics.filters import blurred, correlated, gaussian, local_mean, middle_value
+from steadystem.numerics.filters import correlated, gaussian, local_mean, middle_value
 
 QUIETEST = 1e-4  # of a standardised image, so that one without noise needs no special case
 _DIFFERENCE = np.array([1.0, -4, 6, -4, 1]) / math.sqrt(70)
@@ -55,25 +55,16 @@ def local_noise(residual: np.ndarray, grid: Grid) -> np.ndarray:
     return np.maximum(np.sqrt(variance * smoothed_away), level)
 
 
-def local_misfit(residual: np.ndarray, grid: Grid) -> np.ndarray:
-    """The noise that would leave as much detail of a column's size as there is around each cell."""
-    scaled = residual * np.sqrt(grid.weights)
-    near, far = (blurred(scaled, n * grid.width) for n in (1, 2))
-    squares = (near - far) ** 2 * (4 * math.pi * grid.width**2 / 0.45)  # 1 + 1/4 - 4/5
-    seen = (grid.weights > 0).astype(residual.dtype)
-    return np.maximum(np.sqrt(local_mean(squares, seen, 2.5 * grid.width)), QUIETEST)
-
-
-def as_normal(z: np.ndarray, grid: Grid, noise: float) -> np.ndarray:
+def as_normal(z: np.ndarray, values: np.ndarray, noise: float, width: float) -> np.ndarray:
     """The normal deviates that are as rare as peaks of ``z`` standard deviations.
 
     Counting noise has a long bright tail at low dose. Its skewness is its standard deviation over
-    its mean, and the darkest cell bounds the zero. The transform is Wilson and Hilferty's.
+    its mean, and the darkest of the cells' ``values`` bounds the zero. The transform is Wilson and
+    Hilferty's (PNAS 17, 684, 1931), for columns of this ``width`` in cells.
     """
-    values = grid.values[grid.weights >= 1]
     above_zero = max(float(values.mean() - values.min()), QUIETEST)
     # Normal noise has its darkest cell about five standard deviations down.
-    skew = min(max(noise / above_zero - 0.2, 0.01), 10) * 2 / (3 * math.sqrt(math.pi) * grid.width)
+    skew = min(max(noise / above_zero - 0.2, 0.01), 10) * 2 / (3 * math.sqrt(math.pi) * width)
     return 6 / skew * (np.cbrt(1 + skew * z / 2) - 1)
 
 

@@ -1,41 +1,155 @@
-"""Which peaks stand in a crystal. No lattice is fitted: their neighbours' offsets only repeat."""
+"""What a crystal's order says about each place in it. No lattice is fitted.
+
+Some offsets join many pairs of like columns. Such a *repeat* holds at a column if it also carries
+that column's neighbours onto their like. So each grain and each side of an interface has its own,
+and none holds in amorphous matter.
+"""
 
 import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.spatial import KDTree
 
+from steadystem.density.density import Density
+from steadystem.density.grid import Grid
+from steadystem.model.resampling import within
 from steadystem.model.scan import pixel_grid
-from steadystem.numerics.filters import blurred
+from steadystem.numerics.filters import blurred, highest
+from steadystem.samples.columns.fitting import Picture
 
-_NEIGHBOURS, _ENOUGH = 8, 3  # that are looked at, and that must lie at repeated offsets
-_ON_RIM = 2  # that are enough if they are themselves in order
-_BESIDE = 1.35  # neighbour distances
-_CELL, _FARTHEST = 0.25, 16.0  # widths, of the offsets' histogram
-_PLAY = 1.2  # cells by which a repeated offset may vary
-_OVER_RING, _FEWEST = 2.5, 4.0  # times the mean at that distance, and pairs beyond that
-
-
-def beside(points: np.ndarray, crystal: np.ndarray) -> np.ndarray:
-    """Whether each point is about as close to a crystal's columns as they are to each other."""
-    if len(crystal) < 2:
-        return np.zeros(len(points), bool)
-    tree = KDTree(crystal)
-    return tree.query(points)[0] < _BESIDE * np.median(tree.query(crystal, [2])[0])
+_PAIRED, _MOST_COLUMNS = 48, 1500  # neighbours of so many columns give the offsets
+_CELL, _FARTHEST = 0.5, 40.0  # widths, of the offsets' histogram
+_OVER_RING, _FEWEST = 2.5, 4.0  # a repeat has this times the mean at its length, and so many more
+_MOST_REPEATS = 40  # several for each of a few grains
+_PLAY = 1.2  # widths by which a column may miss the place that a repeat takes its like to
+_ALIKE = 2.0  # the ratio of heights up to which two columns are alike
+_NEIGHBOURS, _CARRIED = 8, 0.6  # a repeat holds if it carries this share of so many, by height
+_ONE_SIDED = 0.35  # the mean direction of the repeats that hold; it is 0.6 at a straight edge
+# A site is part of a crystal if so many of the sites like it have a column, and this share of them.
+_WITNESSES, _OCCUPIED = 3, 0.35
 
 
-def in_order(positions: np.ndarray, width: float) -> np.ndarray:
-    """Whether each of (N, 2) peaks has several neighbours at offsets that many others share."""
+class Order:
+    """The repeats of a density's N columns, in the part of a picture that was seen.
+
+    Attributes
+    ----------
+    repeats : (V, 2) the offsets, in pixels
+    holds : (N, V) whether each holds at each column
+    """
+
+    def __init__(self, density: Density, picture: Picture) -> None:
+        positions, heights, width = density.positions, density.heights, density.width
+        self._heights, self._grid, self.repeats = heights, picture.grid, repeats_of(density)
+        self.holds, self._partners = (
+            np.zeros((len(heights), 0), bool),
+            np.zeros((len(heights), 0), int),
+        )
+        self._seen = self.holds
+        if not len(self.repeats):
+            return
+        self._nearest = _nearest(positions, picture.grid.divided(2))
+        targets = (positions[:, None] + self.repeats).reshape(-1, 2)
+        cells, size = (
+            (targets - self._grid.origin) / self._grid.spacing,
+            (len(positions), len(self.repeats)),
+        )
+        self._seen = seen = within(picture.weights > 0, cells).reshape(size)
+        fine = np.clip(np.rint(2 * cells).astype(int), 0, np.array(self._nearest.shape) - 1)
+        partners = self._nearest[tuple(fine.T)]
+        met = np.sum((positions[partners] - targets) ** 2, axis=1) < (_PLAY * width) ** 2
+        self._partners = np.where(met, partners, -1).reshape(size)
+        alike = seen & (self._partners >= 0) & _are_alike(heights[:, None], heights[self._partners])
+        around = KDTree(positions).query(positions, range(2, _NEIGHBOURS + 2))[1]
+        carried, tried = (
+            np.sum((a * np.float32(heights[:, None]))[around], 1) for a in (alike, seen)
+        )
+        self.holds = seen & (carried > _CARRIED * tried)
+
+    def expected_heights(self) -> np.ndarray:
+        """(N,) the median height on the sites like each column's; 0 outside a crystal."""
+        met = self.holds & (self._partners >= 0)
+        counts = met.sum(1)
+        heights = np.sort(np.where(met, self._heights[self._partners], np.inf), axis=1)
+        ordered = (counts >= _WITNESSES) & (counts >= _OCCUPIED * self.holds.sum(1))
+        expected = np.zeros(len(counts))
+        expected[ordered] = heights[ordered, (counts[ordered] - 1) // 2]
+        return expected
+
+    def on_rim(self) -> np.ndarray:
+        """(N,) whether the crystal lies to one side of each column, and so may end before it."""
+        directions = self.repeats / np.hypot(*self.repeats.T)[:, None]
+        return np.hypot(*((self.holds | ~self._seen) @ directions).T) > _ONE_SIDED * self.holds.sum(
+            1
+        )
+
+    def pooled(self, image: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An image's mean over the places that are like each of its cells, and their number.
+
+        The cell itself is left out, so that its own noise is no evidence for what is there.
+        """
+        sums, counts = np.zeros((2, *image.shape), np.float32)
+        if not len(self.repeats):
+            return sums, counts
+        steps, nearest = self.repeats / self._grid.spacing, self._nearest[::2, ::2]
+        reach = int(np.abs(steps).max()) + 2
+        padded = np.pad(
+            np.where(seen, image, np.nan).astype(np.float32), reach, constant_values=np.nan
+        )
+        for holds, step in zip(self.holds.T, steps + reach, strict=True):
+            (top, left), (down, across) = step.astype(int), np.float32(step % 1)
+            part = padded[top : top + image.shape[0] + 1, left : left + image.shape[1] + 1]
+            part = (1 - down) * part[:-1] + down * part[1:]
+            part = (1 - across) * part[:, :-1] + across * part[:, 1:]
+            valid = holds[nearest] & np.isfinite(part)
+            sums += np.where(valid, part, 0)
+            counts += valid
+        return sums / np.maximum(counts, 1), counts
+
+    def like(self, column: int) -> np.ndarray:
+        """The rows of the columns that are on the same site of the same crystal as this one."""
+        rows, repeats = np.nonzero(self.holds & (self._partners >= 0))
+        pairs = rows, self._partners[rows, repeats]
+        alike = _are_alike(*self._heights[np.array(pairs)])
+        graph = sparse.csr_array((alike, pairs), (len(self._heights),) * 2)
+        graph.eliminate_zeros()
+        return breadth_first_order(graph, column, return_predecessors=False)
+
+
+def _are_alike(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (first < _ALIKE * second) & (second < _ALIKE * first)
+
+
+def _nearest(positions: np.ndarray, grid: Grid) -> np.ndarray:
+    """For each node of a grid, the row of the nearest position."""
+    nodes = np.rint((positions - grid.origin) / grid.spacing).astype(int)
+    rows = np.full(grid.shape, -1)
+    rows[tuple(np.clip(nodes, 0, np.array(grid.shape) - 1).T)] = range(len(positions))
+    return rows[tuple(ndimage.distance_transform_edt(rows < 0, None, False, True))]
+
+
+def repeats_of(density: Density) -> np.ndarray:
+    """(V, 2) the offsets that most pairs of like columns share; none outside a crystal."""
+    positions, heights, width = density.positions, density.heights, density.width
     if len(positions) <= _NEIGHBOURS:
-        return np.zeros(len(positions), bool)
-    distances, nearest = KDTree(positions).query(positions, range(2, _NEIGHBOURS + 2))
-    near, half = distances < _FARTHEST * width, round(_FARTHEST / _CELL)
-    offsets = (positions[nearest] - positions[:, None]) * near[..., None] / (_CELL * width)
-    cells, side = np.rint(offsets).astype(int) + half, 2 * half + 1
-    flat = cells @ [side, 1]
-    counts = np.bincount(flat[near], minlength=side**2).reshape(side, side)
-    pairs = 2 * np.pi * _PLAY**2 * blurred(counts.astype(float), _PLAY).ravel()
-    rings = np.rint(np.linalg.norm(pixel_grid((side, side)) - half, axis=-1)).astype(int).ravel()
-    usual = (np.bincount(rings, pairs) / np.bincount(rings))[rings]
-    repeated = pairs > _OVER_RING * usual + _FEWEST
-    bonds = repeated[flat] & near
-    within = bonds.sum(1) >= _ENOUGH
-    return within | (np.sum(bonds & within[nearest], axis=1) >= _ON_RIM)
+        return np.zeros((0, 2))
+    some = slice(None, None, len(positions) // _MOST_COLUMNS + 1)
+    others = KDTree(positions).query(positions[some], min(_PAIRED + 1, len(positions)))[1][:, 1:]
+    offsets = (positions[others] - positions[some, None]) / (_CELL * width)
+    half = round(_FARTHEST / _CELL)
+    offsets = offsets[
+        _are_alike(heights[some, None], heights[others]) & (np.abs(offsets).max(-1) < half)
+    ]
+    side, cells = 2 * half + 1, np.rint(offsets).astype(int) + half
+
+    def summed(weights: np.ndarray) -> np.ndarray:
+        sums = np.bincount(cells @ [side, 1], weights, side**2).reshape(side, side)
+        return 2 * np.pi * 0.7**2 * blurred(sums.astype(np.float32), 0.7)
+
+    pairs = summed(np.ones(len(cells)))
+    rings = np.rint(np.linalg.norm(pixel_grid((side, side)) - half, axis=-1)).astype(int)
+    usual = (np.bincount(rings.ravel(), pairs.ravel()) / np.bincount(rings.ravel()))[rings]
+    tops = np.flatnonzero((pairs == highest(pairs, 2)) & (pairs > _OVER_RING * usual + _FEWEST))
+    tops = tops[np.argsort(-pairs.flat[tops])[:_MOST_REPEATS]]
+    sums = np.column_stack([summed(axis).flat[tops] for axis in offsets.T])
+    return sums / pairs.flat[tops][:, None] * _CELL * width

@@ -48,7 +48,12 @@ class _Scale:
         z = weak * (width * math.sqrt(8 * math.pi)) / self.noise
         cells = np.flatnonzero((z > 2) & (weak == highest(weak, 1)))
         cells = np.array(np.divmod(cells[np.argsort(-z.flat[cells])], z.shape[1]))
-        z = as_normal(z[tuple(cells)].astype(float), self.grid, float(self.noise.min()))
+        z = as_normal(
+            z[tuple(cells)].astype(float),
+            self.grid.values[self.grid.weights >= 1],
+            float(self.noise.min()),
+            self.grid.width,
+        )
         by_chance = weak.size / width**2 * np.exp(-(z**2) / 2)
         real = np.clip(1 - by_chance / np.arange(1, len(z) + 1), 0, 1)
         evidence = np.cumsum(real * weak[tuple(cells)] ** 2 * self.scale)
@@ -61,7 +66,7 @@ def estimate_width(image: np.ndarray) -> float:
     """The Gaussian σ, in pixels, of the bright columns in an image with NaN where it is unseen.
 
     Of oval columns and dumbbells it is the narrow width. It is up to a third too low where
-    columns overlap; `find_atoms` fits a better one.
+    columns overlap; `find_columns` fits a better one.
     """
     values, _, contrast = standardised(np.asarray(image, float))
     scales = _scale_space(values) if contrast else []

@@ -23,6 +23,7 @@ class Atoms:
     kinds : (N,) group by height, 0 for the strongest columns
     position_errors, height_errors : (N, 2) and (N,), one standard deviation
     status : (N,) "ok", "faded" (no significant height is left) or "ran away" (from its start)
+    probabilities : (N,) how likely each is to be a real column, from 0 to 1
     """
 
     positions: np.ndarray
@@ -34,6 +35,7 @@ class Atoms:
     position_errors: np.ndarray = None  # type: ignore[assignment]
     height_errors: np.ndarray = None  # type: ignore[assignment]
     status: np.ndarray = None  # type: ignore[assignment]
+    probabilities: np.ndarray = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         positions = np.array(self.positions, float)
@@ -51,6 +53,7 @@ class Atoms:
             "position_errors": np.full((count, 2), np.nan),
             "height_errors": np.full(count, np.nan),
             "status": np.full(count, STATUS[0], "U8"),
+            "probabilities": np.full(count, np.nan),
         }
         for name, column in columns.items():
             given = getattr(self, name)

@@ -75,7 +75,7 @@ def with_contrast(frames: Frames, settings: Settings) -> tuple[Settings, list[Fi
     finding = _FINDINGS.get((settings.invert, shown))
     if settings.invert is None:
         settings = replace(settings, invert=shown is Contrast.DARK)
-    return settings, [finding] if finding else []
+    return settings, [finding] if finding and settings.has_atoms else []
 
 
 def contrast_of(*images: np.ndarray) -> Contrast:

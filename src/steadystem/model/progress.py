@@ -1,7 +1,7 @@
 """Long work is a generator of `Progress` states that returns its result."""
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 S = TypeVar("S")
@@ -70,6 +70,11 @@ def mapped(steps: Generator[S, None, T], change: Callable[[S], Progress]) -> Ste
         except StopIteration as end:
             return end.value
         yield change(state)
+
+
+def part(steps: Steps[T], begin: float, end: float) -> Steps[T]:
+    """Steps whose progress runs from ``begin`` to ``end``."""
+    return mapped(steps, lambda s: replace(s, fraction=begin + (end - begin) * s.fraction))
 
 
 def finish(steps: Steps[T], report: Callable[[Progress], object] | None = None) -> T:

@@ -102,7 +102,7 @@ def usable_frames(series: Series, settings: Settings) -> tuple[np.ndarray, list[
         if frames
     ]
     used = np.array(list(kept))
-    return used, findings + _doubts(series, kept) + _filters(series, used[len(used) // 2])
+    return used, findings + _doubts(series, kept, settings) + _filters(series, used[len(used) // 2])
 
 
 def _filters(series: Series, typical: int) -> list[Finding]:
@@ -120,7 +120,7 @@ def _filters(series: Series, typical: int) -> list[Finding]:
     return findings
 
 
-def _doubts(series: Series, looks: dict[int, _Look]) -> list[Finding]:
+def _doubts(series: Series, looks: dict[int, _Look], settings: Settings) -> list[Finding]:
     """What speaks against frames that are fitted all the same."""
     first = next(iter(looks.values())).traits
     copies = [k for k, look in looks.items() if look.stale[0] == series.shape[1]]
@@ -146,9 +146,9 @@ def _doubts(series: Series, looks: dict[int, _Look]) -> list[Finding]:
         for frames, text in doubts
         if frames
     ]
-    if series.pixel_size_nm and min(series.pixel_size_nm) > _COARSEST_NM:
+    if settings.has_atoms and (pixel := min(series.pixel_size_nm or (0,))) > _COARSEST_NM:
         text = (
-            f"Pixels of {min(series.pixel_size_nm):.3g} nm are too coarse to show atom columns. "
+            f"Pixels of {pixel:.3g} nm are too coarse to show atom columns. "
             "Check the pixel size and the magnification."
         )
         findings.append(Finding(text, CHECK))

@@ -119,9 +119,10 @@ class Settings:
         "default",
         "Estimate",
         "default averages over the uncertain motion, which keeps heights true. paper is the plain "
-        "joint minimum of Berkels and Wirth, with their weights.",
+        "joint minimum of Berkels and Wirth, with their weights. image seeks no atoms, and only "
+        "corrects the frames.",
         "refine",
-        choices=("default", "paper"),
+        choices=("default", "paper", "image"),
     )
     widths: str = _setting(
         "kind",
@@ -240,6 +241,11 @@ class Settings:
         "refine",
         python_only=True,
     )
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether the sample is made of columns, and not a free-form image."""
+        return self.method != "image"
 
     @property
     def has_rich_sample(self) -> bool:

@@ -1,32 +1,30 @@
-"""From frames to candidate atoms: align, search, follow each line, and search again."""
+"""From frames to candidate atoms: align, follow each line, and find the columns."""
 
 import time
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from steadystem.align import Alignment, align
-from steadystem.checks import scan
-from steadystem.detect import Peaks, column_kinds, estimate_width, find_atoms
-from steadystem.detect.averaged import Average, confirmed, outlined
-from steadystem.detect.start import density_of, first_strengths
+from steadystem.align import align
+from steadystem.detect import Found, estimate_width, find_columns
+from steadystem.detect.propose import Proposal
+from steadystem.detect.width import NARROWEST
 from steadystem.errors import InputError, NoAtoms
 from steadystem.model.atoms import Atoms
+from steadystem.model.average import Average
 from steadystem.model.finding import Finding
 from steadystem.model.fourier import middle
 from steadystem.model.frames import Frames
-from steadystem.model.progress import Progress, Steps
+from steadystem.model.progress import Progress, Steps, part
 from steadystem.model.resampling import within
 from steadystem.model.result import Detection, Estimate
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.samples.columns.sample import ColumnSample
-from steadystem.scanfit.calibration import calibrate
+from steadystem.pipeline.following import follow_lines
+from steadystem.samples.columns.kinds import column_kinds
 from steadystem.scanfit.memory import check_memory
-from steadystem.scanfit.stages import LINES, Fit
 
-_CALIBRATION_PIXELS = 30_000  # enough for a first idea of the noise
+_WIDEST_ATOM_NM = 0.07  # σ: a probe that shows single atoms is no wider than 0.16 nm at half height
 _JUST_UNDER = 0.99  # of the faintest column, so that rounding cannot take it under the threshold
 
 
@@ -53,34 +51,20 @@ def detect(
     alignment = align(frames, settings, width, workers)
     aligning = time.perf_counter() - began
 
-    yield Progress("Finding atoms", 0.1)
-    mean = Average.of(frames, alignment.motion, workers)
-    peaks = _search(frames, mean, settings, workers)
-    estimate = _first_estimate(frames, settings, alignment, peaks, mean.corner, notes, workers)
-    # Always the default estimate: the best image to search is wanted, whatever fits it later.
-    quick = Settings(
-        scan=settings.scan, line_drift=settings.line_drift, line_jitter=settings.line_jitter
-    )
-    if len(estimate.helper):
-        yield Progress("Finding atoms", 0.2)
-        estimate = outlined(estimate, mean, quick, workers)
-        yield Progress(LINES.name, 0.38)
-        fit, width = Fit(frames, quick, estimate, ColumnSample.of, workers), peaks.width
-        del mean, peaks  # following the lines is the peak of a large fit's memory
-        for step, _ in enumerate(fit.run(LINES)):
-            yield Progress(LINES.name, 0.72 - 0.16 * 0.5**step)
-        estimate = fit.estimate().centred()
-        del fit
-        if strayed := scan.strayed(estimate.motion, alignment.motion, width):
-            estimate = replace(estimate, findings=(*estimate.findings, strayed))
-        yield Progress("Finding atoms on the corrected image", 0.72)
-        mean = Average.of(frames, estimate.motion, workers)
-        width = settings.atom_width or width
-        peaks = _search(frames, mean, replace(settings, atom_width=width), workers)
-        estimate, peaks = _confirmed(estimate, mean, peaks, quick, workers)
-    if settings.threshold is not None:
-        peaks = replace(peaks, threshold=settings.threshold / frames.scale)
-    return _detection(frames, estimate, peaks, mean.corner, mean.image), aligning
+    alignment = replace(alignment, findings=(*notes, *alignment.findings))
+    estimate = yield from part(follow_lines(frames, settings, alignment, width, workers), 0.1, 0.5)
+
+    mean = Average.of(frames, estimate.motion, workers)
+    if not settings.has_atoms:
+        bare = estimate.density
+        found = Found(bare, bare, Proposal(bare, 0.0, 0.0, np.zeros_like(mean.image)))
+        return _detection(frames, settings, estimate, found, mean), aligning
+
+    yield Progress("Finding atoms", 0.5)
+    size = frames.series.pixel_size_nm
+    widest = max(_WIDEST_ATOM_NM / min(size), NARROWEST) if size else np.inf
+    found = find_columns(estimate, mean, _in_units_of(frames, settings), workers, widest)
+    return _detection(frames, settings, estimate, found, mean), aligning
 
 
 def _check_memory(frames: Frames, settings: Settings, width: float) -> None:
@@ -91,80 +75,46 @@ def _check_memory(frames: Frames, settings: Settings, width: float) -> None:
     check_memory(frames, pixels, width, settings)
 
 
-def _search(frames: Frames, mean: Average, settings: Settings, workers: Workers) -> Peaks:
+def _in_units_of(frames: Frames, settings: Settings) -> Settings:
     def scaled(value: float | None, level: float = 0.0) -> float | None:
         return None if value is None else (value - level) / frames.scale
 
-    own = replace(
-        settings,
-        sparsity=scaled(settings.sparsity),
-        threshold=None,
-        background_level=scaled(settings.background_level, frames.level),
+    level = scaled(settings.background_level, frames.level)
+    return replace(settings, sparsity=scaled(settings.sparsity), background_level=level)
+
+
+def _candidates(found: Found, view: np.ndarray) -> tuple[Atoms, float]:
+    """The peaks in view, and the height from which they are the accepted ones.
+
+    A peak that is higher than that and was not accepted is no candidate.
+    """
+    columns, others = (
+        each.only(within(view, each.positions)) for each in (found.density, found.others)
     )
-    return find_atoms(mean.image, mean.counts, own, workers.stop)
-
-
-def _confirmed(
-    estimate: Estimate, mean: Average, peaks: Peaks, settings: Settings, workers: Workers
-) -> tuple[Estimate, Peaks]:
-    """The columns that a fit of the peaks confirms, in the estimate and above the threshold."""
-    found = density_of(peaks, mean.corner, estimate.density.sign)
-    if not len(found.heights):
-        return estimate, peaks
-    estimate = confirmed(estimate, found, mean, settings, workers)
-    columns = estimate.density.only(~estimate.helper & (estimate.density.heights > 0))
-    positions = columns.positions - mean.corner
-    threshold = min(peaks.threshold, _JUST_UNDER * columns.heights.min(initial=np.inf))
-    others = KDTree(positions).query(peaks.positions)[0] > 2 * peaks.width
-    others &= peaks.heights < threshold
-    positions = np.vstack([positions, peaks.positions[others]])
-    heights = np.append(columns.heights, peaks.heights[others])
-    return estimate, replace(peaks, positions=positions, heights=heights, threshold=threshold)
-
-
-def _first_estimate(
-    frames: Frames,
-    settings: Settings,
-    alignment: Alignment,
-    peaks: Peaks,
-    corner: tuple[int, int],
-    notes: list[Finding],
-    workers: Workers,
-) -> Estimate:
-    motion, density = alignment.motion, density_of(peaks, corner, -1 if settings.invert else 1)
-    return Estimate(
-        density,
-        ~within(alignment.view, density.positions),
-        motion,
-        first_strengths(motion, peaks.width),
-        calibrate(frames, motion, density, Settings(), _CALIBRATION_PIXELS, workers),
-        alignment.view,
-        alignment.match,
-        alignment.doubtful,
-        (*notes, *alignment.findings),
-        settings,
+    lowest = columns.heights.min(initial=np.inf)
+    threshold = (
+        _JUST_UNDER * lowest
+        if len(columns.heights)
+        else others.heights.max(initial=1e-3) / _JUST_UNDER
     )
+    both = columns.joined(others.only((others.heights < threshold) & (others.heights > 0)))
+    under = both.heights < threshold
+    kinds = column_kinds(columns.heights)
+    kinds = np.append(kinds, np.full(under.sum(), kinds.max(initial=0)))
+    # Ids run through the atoms row by row, and then through the candidates under the threshold.
+    order = np.lexsort((both.positions[:, 1], both.positions[:, 0] // (3 * columns.width), under))
+    atoms = Atoms(
+        both.positions, both.heights, widths=np.full(len(order), columns.width), kinds=kinds
+    )
+    return replace(atoms[order], ids=np.arange(len(order))), float(threshold)
 
 
 def _detection(
-    frames: Frames, estimate: Estimate, peaks: Peaks, corner: tuple[int, int], image: np.ndarray
+    frames: Frames, settings: Settings, estimate: Estimate, found: Found, mean: Average
 ) -> Detection:
-    scale, level = frames.scale, frames.level
-    inside = within(estimate.view, peaks.positions + corner)
-    positions, heights = peaks.positions[inside] + corner, peaks.heights[inside]
-    # Ids run through the atoms row by row, and then through the candidates under the threshold.
-    strong = heights >= peaks.threshold
-    order = np.lexsort((positions[:, 1], positions[:, 0] // (3 * peaks.width), ~strong))
-    kinds = np.zeros(len(heights), int)
-    if strong.any():
-        kinds[strong] = column_kinds(heights[strong])
-        kinds[~strong] = kinds.max()
-    candidates = Atoms(
-        positions[order],
-        heights[order] * scale,
-        widths=np.full(len(order), peaks.width),
-        kinds=kinds[order],
-    )
+    scale, level, density, corner = frames.scale, frames.level, found.density, mean.corner
+    estimate = replace(estimate, density=density, helper=~within(estimate.view, density.positions))
+    candidates, threshold = _candidates(found, estimate.view)
 
     def first_frame(canvas: np.ndarray, fill: float) -> np.ndarray:
         rows, columns = (np.arange(n) - c for n, c in zip(frames.shape, corner, strict=True))
@@ -175,13 +125,14 @@ def _detection(
         return padded[rows][:, columns]
 
     return Detection(
-        candidates,
-        peaks.threshold * scale,
-        peaks.width,
-        peaks.sparsity * scale,
-        float(np.nanmedian(peaks.background[::4, ::4])) * scale + level,
-        first_frame(image, np.nan) * scale + level,
-        (first_frame(peaks.measure, 0) * scale).astype(np.float32),
+        replace(candidates, heights=candidates.heights * scale),
+        threshold * scale if settings.threshold is None else settings.threshold,
+        settings.atom_width or density.width,
+        found.proposal.sparsity * scale,
+        float(np.median(density.background_at(np.argwhere(estimate.view[::4, ::4]) * 4.0))) * scale
+        + level,
+        first_frame(mean.image, np.nan) * scale + level,
+        (first_frame(found.proposal.measure, 0) * scale).astype(np.float32),
         estimate.rescaled(scale, level),
         0.0,
     )
@@ -189,7 +140,7 @@ def _detection(
 
 def require_atoms(detection: Detection, name: str, settings: Settings) -> None:
     """Refuse a series in which nothing was found."""
-    if len(detection.atoms):
+    if len(detection.atoms) or not settings.has_atoms:
         return
     if settings.threshold is not None and len(detection.candidates):
         raise InputError(
@@ -198,7 +149,7 @@ def require_atoms(detection: Detection, name: str, settings: Settings) -> None:
         )
     advice = "bright, turn off" if settings.invert else "dark, turn on"
     raise NoAtoms(
-        f"{name}: no atoms were found above the noise. Check that the frames show atomic "
-        f"resolution. If the atoms are {advice} Dark atoms (--invert); if they are faint, give "
-        "their width."
+        f"{name}: no atoms were found above the noise. If the frames do not show atomic "
+        "resolution, correct them without atoms (--method image). If the atoms are "
+        f"{advice} Dark atoms (--invert); if they are faint, give their width."
     )

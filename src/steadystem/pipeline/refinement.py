@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from steadystem.detect.averaged import Average, refitted, suits
+from steadystem.detect.fitter import refitted, suits
 from steadystem.detect.start import near_view, with_atoms
 from steadystem.errors import InputError, Stopped
 from steadystem.model.atoms import Atoms
+from steadystem.model.average import Average
 from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
 from steadystem.model.noise import CALIBRATION_PIXELS
@@ -18,14 +19,12 @@ from steadystem.model.progress import Progress, Steps, mapped
 from steadystem.model.result import Detection, Result
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.pipeline.results import full_result, rough_result
+from steadystem.pipeline.results import STOPPED, full_result, rough_result
 from steadystem.samples.columns.sample import ColumnSample
 from steadystem.scanfit.calibration import calibrate
 from steadystem.scanfit.memory import check_memory
-from steadystem.scanfit.solve.trust_region import Outcome
 from steadystem.scanfit.stages import AFTER_EDITS, ALL_IMAGES, LINES, ONE_IMAGE, PIXELS, Fit
 
-_STOPPED = Outcome(False, "It was stopped.")
 STEPPING = 0.8  # share of the time, before the error bars
 _MOSTLY_KNOWN = 0.95  # share of the atoms, for the rest to count as edits
 _NOISE_SETTINGS = ("noise", "gain", "offset", "read_noise")
@@ -52,7 +51,7 @@ def refine(
             f"{name}: none of the {len(atoms)} atoms is in the field of view. Check that their "
             "positions are in pixels of the first frame."
         )
-    width = float(np.median(start.density.widths))
+    width = start.density.width
     check_memory(frames, start.motion.knot_index.size, width, settings)
 
     before, given = start.settings, atoms[inside]
@@ -61,15 +60,15 @@ def refine(
     same = replace(settings, threads=before.threads, tracks=before.tracks) if before else None
     settled = isinstance(earlier, Result) and earlier.converged and before == same
     stages = [AFTER_EDITS if settled and known.mean() > _MOSTLY_KNOWN else PIXELS]
-    if settings.method == "paper" and cold:
-        stages = [ONE_IMAGE, ALL_IMAGES, LINES, PIXELS]
+    if cold:
+        stages = [*[ONE_IMAGE, ALL_IMAGES] * (settings.method == "paper"), LINES, PIXELS]
     fit = Fit(frames, settings, estimate, ColumnSample.of, workers)
 
     def state(stage: str, fraction: float, energy: float | None) -> Progress:
         positions = atoms.positions.copy()
         positions[inside] = fit.positions()[fit.start.rows]
         return Progress(
-            stage, fraction, energy, positions, lambda: rough_result(fit, given, _STOPPED)
+            stage, fraction, energy, positions, lambda: rough_result(fit, given, STOPPED)
         )
 
     def reporter(done: int) -> Callable[[float], Progress]:
@@ -95,7 +94,7 @@ def refine(
         result = full_result(fit, given, outcome, prune, spared)
     except Stopped:
         refining = time.perf_counter() - began
-        result = rough_result(fit, given, _STOPPED)
+        result = rough_result(fit, given, STOPPED)
     if not inside.all():
         note = (
             f"{np.sum(~inside)} of the {len(atoms)} atoms given lie outside the field of view that "

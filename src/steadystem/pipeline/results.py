@@ -8,7 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from steadystem.checks.findings import check
-from steadystem.detect.order import in_order
+from steadystem.detect.accept import probabilities
+from steadystem.detect.editing import picture_of
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import DO_NOT_USE, Finding
 from steadystem.model.resampling import accumulate, average, within
@@ -25,7 +26,8 @@ from steadystem.scanfit.objective.kernels import NO_SLOPES, read
 from steadystem.scanfit.solve.trust_region import Outcome
 from steadystem.scanfit.stages import Fit
 
-_FADED, _STRAY = 3.0, 4.5  # standard deviations of a height: anywhere, and outside a crystal
+STOPPED = Outcome(False, "It was stopped.")
+_FADED = 3.0  # errors of a height, under which an unlikely column is called faded
 _RAN_AWAY, _OWN_SITE = 1.5, 0.75  # column widths, and share of the way to the nearest other column
 
 
@@ -45,8 +47,10 @@ def full_result(
     """
     system, fit.system, columns = fit.system, None, fit.start.rows
     assert system is not None
-    information, robust = final_information(system), system.problem.variant.robust
-    widening = disagreement(system, information, columns) if robust else np.ones(3)
+    information = final_information(system) if len(given) else None
+    widening = np.ones(3)
+    if information and system.problem.variant.robust:
+        widening = disagreement(system, information, columns)
     del system  # most of a large fit's memory
 
     def images() -> tuple[Estimate, np.ndarray, np.ndarray, np.ndarray]:
@@ -54,9 +58,11 @@ def full_result(
         corrected = fit.frames.corrected(estimate.motion, fit.workers)
         return estimate, corrected, *_residuals(fit, estimate)
 
-    made, errors = fit.workers.both(images, lambda: uncertainty(information, columns, fit.workers))
-    estimate, image, residual, misfits = made
-    result = _result(fit, estimate, given, outcome, image, errors.widened(widening))
+    def bars() -> Uncertainty | None:
+        return information and uncertainty(information, columns, fit.workers).widened(widening)
+
+    (estimate, image, residual, misfits), errors = fit.workers.both(images, bars)
+    result = _result(fit, estimate, given, outcome, image, errors)
     if prune:
         result = _pruned(result, spared)
     result = replace(result, mean_residual=residual)
@@ -84,12 +90,14 @@ def _result(
     if errors is not None:
         atoms.position_errors[:] = errors.position_errors
         atoms.height_errors[:] = errors.height_errors * frames.scale
+        atoms.probabilities[:] = _probabilities(estimate, corrected, atoms.height_errors)
+    faint = atoms.heights < _FADED * atoms.height_errors
     atoms.status[_ran_away(given.positions, atoms)] = "ran away"
-    atoms.status[(atoms.heights < _FADED * atoms.height_errors) | (atoms.heights <= 0)] = "faded"
+    atoms.status[faint & (atoms.probabilities < 0.5) | (atoms.heights <= 0)] = "faded"
     unfinished = f"The fit has not converged: no error bars. {outcome.reason}"
     return Result(
         atoms=atoms,
-        atom_width=float(np.median(atoms.widths)),
+        atom_width=float(np.median(atoms.widths)) if len(atoms) else density.width,
         corrected=corrected,
         converged=outcome.converged,
         reason=outcome.reason,
@@ -106,11 +114,24 @@ def _result(
     ).with_findings((*estimate.findings, Finding(unfinished, DO_NOT_USE, remedy="refine")))
 
 
+def _probabilities(estimate: Estimate, corrected: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """How likely each atom is, now that its height has these errors."""
+    picture, density = picture_of(estimate, corrected, estimate.density)
+    if not picture.area:
+        return np.full(len(errors), np.nan)
+    every = np.full(len(density.heights), np.median(errors))
+    every[estimate.rows] = errors
+    blur = (estimate.density.widths / density.widths) ** 2
+    return probabilities(density, picture, every * blur)[estimate.rows]
+
+
 def _ran_away(start: np.ndarray, atoms: Atoms) -> np.ndarray:
     """Which atoms have left their site. One that was only marked beside its column has not.
 
     The move that an atom shares with its neighbours does not count.
     """
+    if not len(atoms):
+        return np.zeros(0, bool)
     moves = atoms.positions - start
     if len(start) > 4:
         moves -= np.median(moves[KDTree(start).query(start, min(len(start), 9))[1]], axis=1)
@@ -119,10 +140,9 @@ def _ran_away(start: np.ndarray, atoms: Atoms) -> np.ndarray:
 
 
 def _pruned(result: Result, spared: Sequence[int]) -> Result:
-    """Make helpers of the atoms that faded, left the first frame, or are faint strays."""
+    """Make helpers of the atoms that faded or left the first frame."""
     atoms, estimate = result.atoms, result.estimate
-    z, ordered = atoms.heights / atoms.height_errors, in_order(atoms.positions, result.atom_width)
-    kept = (atoms.status != "faded") & (ordered | (z > min(_STRAY, np.median(z) / 2)))
+    kept = atoms.status != "faded"
     kept |= np.isin(atoms.ids, spared)
     kept &= within(np.ones_like(estimate.view), atoms.positions)
     if kept.all() or not kept.any():
@@ -142,7 +162,7 @@ def _residuals(fit: Fit, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     problem, state = fit.problem, fit.state
     assert problem is not None and state is not None
     vector, tiles = state.vector.copy(), problem.readings.tiles
-    vector[problem.shared.marks[estimate.is_omitted, 2]] = 0
+    vector[problem.shared.marks[estimate.is_omitted, 2:3]] = 0  # their heights
     coefficients = problem.template(replace(state, vector=vector))
     misfits, motion = np.zeros(problem.count), estimate.motion
 

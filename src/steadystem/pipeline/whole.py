@@ -19,7 +19,7 @@ from steadystem.model.atoms import Atoms
 from steadystem.model.contrast import with_contrast
 from steadystem.model.coordinates import carried
 from steadystem.model.frames import Frames
-from steadystem.model.progress import Progress, Steps, finish, mapped
+from steadystem.model.progress import Progress, Steps, finish, mapped, part
 from steadystem.model.resampling import within
 from steadystem.model.result import Detection, Result
 from steadystem.model.screening import usable_frames
@@ -30,6 +30,7 @@ from steadystem.pipeline.changing import refine_changing
 from steadystem.pipeline.compiling import compiling_stage, is_compiled, warm_up
 from steadystem.pipeline.detection import detect, require_atoms, rough_width
 from steadystem.pipeline.duplicates import merge_duplicates
+from steadystem.pipeline.without_atoms import refine_image
 from steadystem.scanfit.memory import check_least_memory
 
 T = TypeVar("T")
@@ -118,13 +119,17 @@ def fit_steps(
     def steps() -> Steps[Result]:
         if atoms is not None and not len(atoms):
             raise InputError("The list of atoms is empty.")
-        frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.5)
-        if atoms is None:
+        if atoms is not None and not settings.has_atoms:
+            raise InputError("The method image fits no atoms. Leave out the atoms, or the method.")
+        frames, detection, aligning = yield from part(_detect(series, settings, workers), 0, 0.5)
+        if not settings.has_atoms:
+            work = refine_image(frames, settings, detection, workers)
+        elif atoms is None:
             require_atoms(detection, series.name, settings)
             work = refine_changing(frames, settings, detection, detection.atoms, workers, True)
         else:
-            work = _refine_given(frames, settings, _with_a_column(detection), atoms, workers)
-        return (yield from _completing(_part(work, 0.5, 1), detection, aligning))
+            work = _refine_given(frames, settings, detection, atoms, workers)
+        return (yield from _completing(part(work, 0.5, 1), detection, aligning))
 
     return _run(steps(), workers)
 
@@ -140,12 +145,13 @@ def refine_steps(
 ) -> Steps[Result]:
     """Fit exactly these atoms, given in the coordinates of ``start``, going on from there.
 
-    With ``prune`` it ends as `fit_steps` does, without the atoms that faded.
+    With ``prune`` it ends as `fit_steps` does, without the atoms that faded. The method "image"
+    leaves all atoms out.
     """
     workers = Workers(settings.threads, stop)
 
     def steps() -> Steps[Result]:
-        if not len(atoms):
+        if settings.has_atoms and not len(atoms):
             raise InputError("There are no atoms to refine. Detect or add some first.")
         estimate = start.estimate
         check_same_scans(series.name, series.shape, estimate.motion.series_shape)
@@ -154,11 +160,11 @@ def refine_steps(
             frames = Frames(series, estimate.motion.used)
             work = _refine_given(frames, settings, start, atoms, workers, prune)
             return (yield from _completing(work, start, None))
-        frames, detection, aligning = yield from _part(_detect(series, settings, workers), 0, 0.5)
+        frames, detection, aligning = yield from part(_detect(series, settings, workers), 0, 0.5)
         positions = carried(atoms.positions, estimate.motion, detection.estimate.motion)
         moved = replace(atoms, positions=positions)
-        work = _refine_given(frames, settings, _with_a_column(detection), moved, workers, prune)
-        return (yield from _completing(_part(work, 0.5, 1), detection, aligning))
+        work = _refine_given(frames, settings, detection, moved, workers, prune)
+        return (yield from _completing(part(work, 0.5, 1), detection, aligning))
 
     return _run(steps(), workers)
 
@@ -187,11 +193,6 @@ def _run(steps: Steps[T], workers: Workers) -> Steps[T]:
             except StopIteration as end:
                 return end.value
         yield state
-
-
-def _part(steps: Steps[T], begin: float, end: float) -> Steps[T]:
-    """Steps whose progress runs from ``begin`` to ``end``."""
-    return mapped(steps, lambda s: replace(s, fraction=begin + (end - begin) * s.fraction))
 
 
 def _detect(
@@ -234,6 +235,8 @@ def _refine_given(
     prune: bool = False,
 ) -> Steps[Result]:
     """`refine` for atoms from the user, who may have marked a column twice."""
+    if not settings.has_atoms:
+        return (yield from refine_image(frames, settings, start, workers))
     merged, rows, notes = merge_duplicates(atoms, start.atom_width)
 
     def as_given(state: Progress) -> Progress:
@@ -242,20 +245,6 @@ def _refine_given(
     work = refine_changing(frames, settings, start, merged, workers, prune)
     result = yield from mapped(work, as_given)
     return result.with_findings((*notes, *result.findings))
-
-
-def _with_a_column(detection: Detection) -> Detection:
-    """The detection. If it is empty, a column far away lends its width and height."""
-    estimate = detection.estimate
-    if len(estimate.helper):
-        return detection
-    density = replace(
-        estimate.density,
-        positions=np.full((1, 2), -1e4),
-        widths=np.array([detection.atom_width]),
-        heights=np.array([max(detection.threshold, np.nanstd(detection.image))]),
-    )
-    return replace(detection, estimate=replace(estimate, density=density, helper=np.zeros(1, bool)))
 
 
 def _completing(
@@ -279,6 +268,8 @@ def _completed(result: Result, start: Detection | Result, aligning: float | None
     else:
         found = {name: start.estimated[name] for name in names if name in start.estimated}
     estimated = {k: v for k, v in found.items() if getattr(result.settings, k) is None}
+    if not result.settings.has_atoms:
+        estimated = {k: v for k, v in estimated.items() if k == "atom_width"}
     result = replace(result, estimated=estimated | result.estimated)
     if aligning is None:
         return result

@@ -66,7 +66,9 @@ class Setup:
     def build(self, sample: Sample, readings: Readings, workers: Workers) -> tuple[Problem, State]:
         """The problem, and its start."""
         start, variant, added = self.start, self._variant(), self._terms(readings)
-        shared = Shared(sample, [term for term in added if isinstance(term, Bend)], start.bends)
+        # With no unknowns in the sample, the walk along the lines takes up any bend.
+        bends = [term for term in added if isinstance(term, Bend) and sample.size]
+        shared = Shared(sample, bends, start.bends)
         lights = [term for term in added if isinstance(term, Light)]
         canvas = Canvas(self.grid, np.float64 if self.exact else np.float32, workers)
         carry = self._paper or self.settings.scan == "snake" or readings.own_path is not None

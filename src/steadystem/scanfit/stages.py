@@ -24,7 +24,9 @@ from steadystem.scanfit.solve.trust_region import Outcome, minimise
 ONE_IMAGE = Stage("Fitting atoms to the first frame", "fixed", 1.0, 5, first_only=True)
 ALL_IMAGES = Stage("Fitting atoms to all frames", "fixed", 3.0, 5)
 LINES = Stage("Following each scan line", "lines", 4.0, 12)
+FREE_LINES = replace(LINES, tolerance=0.5, most_steps=4)
 PIXELS = Stage("Following each pixel", "pixels", 0.1, 10**6)
+FREE_PIXELS = replace(PIXELS, tolerance=0.3)  # nothing is measured on it but the image itself
 AFTER_EDITS = replace(PIXELS, tolerance=0.2, learns_spreads=False)  # the slow parts have settled
 
 

@@ -51,6 +51,10 @@ class Picture:
         """What was seen, in px²."""
         return np.count_nonzero(self.weights) * self.grid.spacing**2
 
+    def residual(self, density: Density) -> np.ndarray:
+        """What a density, as blurred as the picture, leaves of it."""
+        return (self.values - density.at(self.grid.points())) * (self.weights > 0)
+
     def weighed_by(self, noise: np.ndarray) -> "Picture":
         """The same with its weights scaled to match an image of its noise."""
         ratios = []
@@ -128,12 +132,8 @@ def _rows(parameters: Parameters, picture: Picture, workers: Workers) -> list[Ro
     return workers.map(job, len(bands))
 
 
-def without(fit: PictureFit, dropped: np.ndarray, picture: Picture) -> PictureFit:
-    """The fit with these columns moved to its residual. Its errors no longer hold."""
-    light = fit.density.only(dropped).columns_at(picture.grid.points()) * (picture.weights > 0)
-    return PictureFit(fit.density.only(~dropped), fit.residual + light, fit.information)
-
-
-def relearnt(fit: PictureFit, picture: Picture) -> Density:
-    """The fitted density with the background that its picture calls for."""
-    return background.learnt(fit.density, picture.grid, fit.residual, picture.weights)
+def relearnt(density: Density, picture: Picture, smooth: bool = False) -> Density:
+    """The density with the background that a picture calls for, or with a ``smooth`` one."""
+    return background.learnt(
+        density, picture.grid, picture.residual(density), picture.weights, smooth
+    )

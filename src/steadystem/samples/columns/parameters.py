@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from steadystem.density import shape
 from steadystem.density.background import has_detail
@@ -27,6 +28,9 @@ STRETCH = "stretch"  # the `Parameters.optional` group that holds the sample's s
 _STRETCH_SPREAD, _STRETCH_COLUMNS = 3e-5, 48  # how firmly, and by how many columns
 _SHORTEST_LEVER = 3.0  # widths by which they must be spread along the axis
 RELEASED = 1.0  # a spread at which that group is free
+# A column under this share of a neighbour's height is on a leash to that one. Without it, the
+# oxygen in real bright-field images wanders off to whatever its neighbours' shape leaves over.
+_FAINT = 0.4
 _LONGEST_MOVE = 0.5  # widths in one step, of a column too faint to be placed
 
 
@@ -41,6 +45,7 @@ class Freedom:
     width_spread : standard deviation of a log width about its start
     shape_spread : the same for the ellipticity and the weights of the shape
     gaussian : whether the columns are round Gaussians, as in the paper
+    leash : widths by which a faint column may move against a tall neighbour
     warp : the misfit along the slow axis, if all frames were scanned along the same one
     slope : with a warp, by how much the start is stretched and sheared along that axis
     """
@@ -50,6 +55,7 @@ class Freedom:
     width_spread: float = 0.25
     shape_spread: float = np.inf
     gaussian: bool = False
+    leash: float = 0.5
     warp: Warp | None = None
     slope: np.ndarray | None = None
 
@@ -183,12 +189,22 @@ class Parameters(Unknowns):
             self.pick("widths") / self.freedom.width_spread,
             self.pick(self.shape) / self.freedom.shape_spread,
             self.pick("background") * weak,
+            self._leashes(places),
         ]
         curvature = self.quadtree.penalty_roots(self.height) @ self.pick("background")
         roots = sparse.vstack([*about_start, curvature], format="csr")
         targets = roots @ self.start
         targets[len(targets) - curvature.shape[0] :] = 0
         return roots, targets
+
+    def _leashes(self, places: sparse.csr_array) -> sparse.csr_array:
+        """The offsets of faint columns from a tall neighbour. No slow warp changes them."""
+        positions, heights = self.density.positions, self.density.heights
+        near = KDTree(positions).query(positions, range(1, min(self.count, 5) + 1))[1]
+        tall = np.take_along_axis(near, heights[near].argmax(1)[:, None], 1)[:, 0]
+        faint = np.flatnonzero((heights < _FAINT * heights[tall]) & (not self.freedom.gaussian))
+        own, other = (np.add.outer(2 * rows, (0, 1)).ravel() for rows in (faint, tall[faint]))
+        return (places[own] - places[other]) / (self.freedom.leash * self.width)
 
     def penalty(self, spreads: dict[str, float]) -> Penalty:
         """The penalty, with these standard deviations for the `optional` groups."""

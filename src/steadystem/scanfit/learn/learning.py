@@ -34,8 +34,10 @@ class Learning:
         self._information: Information | None = None
         self._built_for: tuple[dict[str, float], np.ndarray] = {}, np.zeros(0)
 
-    def information(self, system: System) -> Information:
+    def information(self, system: System) -> Information | None:
         """The posterior, built anew only when the state has changed too much for the last one."""
+        if not system.problem.shared.size:
+            return None
         if self._information is None or self._is_stale(system):
             self._information = None  # never hold two
             self._information = information_at(system, system.state.strengths)
@@ -63,7 +65,8 @@ class Learning:
         if self._groups and self._steps < _REVISION_STEP:
             changes.append(math.inf)
         elif self._groups and self._steps == _REVISION_STEP:
-            spreads = relevance.revised(system, self.information(system), state)
+            assert self._information is not None
+            spreads = relevance.revised(system, self._information, state)
             spreads |= {
                 n: min(spreads[n], state.spreads[n]) for n in self._narrowing & self._groups
             }

@@ -24,7 +24,8 @@ class CholeskySolver:
     def __init__(self) -> None:
         self._factorise, self._multiplier = Factoriser(), 0.0
 
-    def __call__(self, system: System, information: Information) -> StepWithin:
+    def __call__(self, system: System, information: Information | None) -> StepWithin:
+        assert information is not None
         problem, state, size = system.problem, system.state, system.problem.shared.size
         gradient, hessian = derivatives(system)
         units, free = np.ones(len(gradient)), np.full(len(gradient), problem.variant.moving)

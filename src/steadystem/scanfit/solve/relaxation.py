@@ -2,7 +2,8 @@
 
 The true curvature can be twice the expected one or more, so that whole Fisher steps overshoot for
 ever. Noise does that to some scan lines, and a background with detail does it to slow warps of the
-sample. How much of the last step is left in the next one tells by how much (Aitken's rule).
+sample. How much of the last step is left in the next one tells by how much (Aitken's rule,
+as Irons and Tuck use it: Int. J. Numer. Methods Eng. 1, 275, 1969).
 """
 
 import numpy as np
@@ -26,7 +27,9 @@ class Relaxation:
         self._shares = np.ones((frames, len(knots.drift_nodes), 2))
 
     def share(self, moves: np.ndarray) -> float:
-        """The share to take of a step of the sample that would move the columns like this."""
+        """The share to take of a step of the sample that would move its marks like this."""
+        if not len(moves):
+            return 1.0
         moves = moves - np.median(moves, axis=0)
         moves = np.clip(moves, *np.percentile(moves, (10, 90)))  # a few faint ones do not decide
         last, self._moves = self._moves, moves

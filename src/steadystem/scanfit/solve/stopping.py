@@ -38,7 +38,7 @@ class Stopping:
         self._sizes: list[float] = []
 
     def has_converged(
-        self, system: System, information: Information, step: Step, unsettled: float
+        self, system: System, information: Information | None, step: Step, unsettled: float
     ) -> bool:
         """``unsettled`` is the share by which learning has changed a strength or a weight."""
         goal = self._goal
@@ -54,6 +54,18 @@ class Stopping:
         self._rests = self._rests + 1 if size * (1 if step.whole else _CUT_STEP) < allowed else 0
         return unsettled < min(allowed, 1.0) * min(self._rests, _RESTS) ** 3
 
+    @property
+    def reached(self) -> float:
+        """The size of the last step, as a share of the error bars."""
+        return self._sizes[-1]
+
+    def ending(self, steps: str) -> str:
+        """What to say of a fit that has converged after so many ``steps``."""
+        last = f"the last was {self.reached:.2f} of the error bars"
+        if self.reached < self._goal.tolerance:
+            return f"The fit came to rest after {steps}: {last}."
+        return f"The fit did not quite come to rest in {steps}: {last}."
+
     def is_hopeless(self) -> bool:
         """Whether the steps have long been over an error bar, and have stopped shrinking."""
         if self._steps < 2 * _WATCHED_STEPS:
@@ -61,17 +73,21 @@ class Stopping:
         latest, earlier = self._sizes[-_WATCHED_STEPS:], self._sizes[:-_WATCHED_STEPS]
         return min(latest) > max(1.0, min(earlier[-_WATCHED_STEPS:]) / 2)
 
-    def is_small(self, system: System, information: Information, step: Step) -> bool:
+    def is_small(self, system: System, information: Information | None, step: Step) -> bool:
         """Whether a step would change nothing that matters."""
         return step.whole and max(_sizes(system, information, step)) < self._goal.tolerance
 
 
-def _sizes(system: System, information: Information, step: Step) -> tuple[float, float]:
+def _sizes(system: System, information: Information | None, step: Step) -> tuple[float, float]:
     """A step in units of the atoms' errors: against their neighbours, and as a warp.
 
     An entry's share of the energy's fall says how far it moved against its neighbours. A slow warp
     costs little energy however many atoms it moves, so the moves are held against the errors too.
+    Where the sample has no marks, the step is that of the scan lines in units of their errors.
     """
+    if information is None or not len(system.problem.shared.marks):
+        lines = system.problem.count * len(system.problem.readings.knots.drift_nodes)
+        return math.sqrt(max(step.gain, 0) / lines), 0.0  # a move by one error on both axes gains 1
     shared, before = system.problem.shared, system.state.vector
     change = shared.clipped(before + step.vector) - before
     falls, moves = (change * system.reduced)[shared.marks], shared.positions(change)

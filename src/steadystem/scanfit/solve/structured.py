@@ -14,15 +14,18 @@ class StructuredSolver:
     def __init__(self) -> None:
         self._relaxation: Relaxation | None = None
 
-    def __call__(self, system: System, information: Information) -> StepWithin:
+    def __call__(self, system: System, information: Information | None) -> StepWithin:
         problem = system.problem
         relaxation = self._relaxation or Relaxation(problem.readings.knots, problem.count)
         self._relaxation = relaxation
-        vector = system.state.vector
-        change, answer = information.conjugate_gradients(system.multiply, vector, system.reduced)
+        change, nodes = np.zeros(0), np.zeros(system.state.nodes.shape, np.float32)
+        if information is not None:
+            vector = system.state.vector
+            change, answer = information.conjugate_gradients(
+                system.multiply, vector, system.reduced
+            )
+            nodes += answer
         taken = relaxation.share(problem.shared.positions(change))
-        nodes = np.zeros(system.state.nodes.shape, np.float32)
-        nodes += answer
         nodes *= np.float32(taken)
         change = taken * change
 

@@ -13,20 +13,20 @@ from steadystem.scanfit.solve.step import Step, StepWithin
 from steadystem.scanfit.solve.stopping import Goal, Stopping
 from steadystem.scanfit.solve.system import System
 
-_LARGEST_STEP = 0.5  # column widths, as a root mean square over the unknowns
+_LARGEST_STEP = 0.5  # widths, as a root mean square over the unknowns
 _POOR, _GOOD = 0.2, 0.6  # the energy's fall over the predicted one, for the radius to change
 _SHRINK, _GROW = 0.4, 3.0  # the new radius, over the last step's length
 # The exact Hessian is often indefinite, and would spend a large radius on a single line.
 _FIRST_EXACT = 0.05  # of the largest radius
 _ROUNDING: dict[type, float] = {np.float32: 3e-7, np.float64: 1e-11}  # of the energy
-_NOWHERE = "the atoms kept wandering: the frames may not show one sample at atomic resolution"
+_NOWHERE = "it kept wandering: the frames may not show one and the same sample"
 
-Solver = Callable[[System, Information], StepWithin]
+Solver = Callable[[System, Information | None], StepWithin]
 
 
 class Learner(Protocol):
-    def information(self, system: System) -> Information:
-        """An approximation of the shared unknowns' posterior."""
+    def information(self, system: System) -> Information | None:
+        """An approximation of the shared unknowns' posterior; None if there are none."""
 
     def learn(self, system: System, state: State) -> tuple[State, float]:
         """The state after a step with its priors and weights renewed, and by what share."""
@@ -36,6 +36,7 @@ class Learner(Protocol):
 class Outcome:
     converged: bool
     reason: str
+    reached: float = 0.0  # the last step, as a share of the error bars
 
 
 def minimise(
@@ -63,11 +64,11 @@ def minimise(
         yield state, level
         steps = f"{count} step{'s' * (count > 1)}"
         if stopping.has_converged(system, information, step, unsettled):
-            return Outcome(True, f"The atoms came to rest after {steps}."), system
+            return Outcome(True, stopping.ending(steps), stopping.reached), system
         if stopping.is_hopeless():
             return Outcome(False, f"It gave up after {steps}, because {_NOWHERE}."), system
         if count == goal.most_steps:
-            return Outcome(False, f"The atoms were still moving after {steps}."), system
+            return Outcome(False, f"The fit was still moving after {steps}."), system
         del system, information, within, step  # never hold two linearisations
 
 
