@@ -87,7 +87,7 @@ def test_missed_atoms_are_suggested_and_false_ones_reported(refined):
     assert "1 faded" in user.message or "1 ran away" in user.message
 
     user.press(user.panel("Edit").suggest)
-    rings = user.layers["Suggested atoms"].data.copy()
+    rings = user.layers["Suggested columns"].data.copy()
     assert np.linalg.norm(rings[:2, None] - missing, axis=-1).min(0).max() < 1.5
     user.press(edit.reject)
     user.press(edit.accept)
@@ -156,7 +156,7 @@ def test_a_region_with_no_columns_stays_empty(refined, answers, tmp_path):
     user.press(edit.freehand)
     user.drag((20, 20), (20, 80), (70, 80), (70, 20))
     assert inside(before) > 4 and inside(user.session.atoms) == 0
-    assert user.layers["Suggested atoms"].data.tolist() == [[90, 100]]
+    assert user.layers["Suggested columns"].data.tolist() == [[90, 100]]
     user.press(edit.undo)
     assert not user.session.stale_result and "Regions with no columns" not in user.layers
     user.press(edit.rectangle)

@@ -46,7 +46,8 @@ def test_a_figure_is_styled_saved_and_kept_with_the_work(user, tilted_file, answ
     dialog = user.workspace.parent().findChild(FigureDialog)
     form = dialog.form
     settled(user, dialog)
-    assert dialog.minimumSizeHint().width() < 1300 and dialog.minimumSizeHint().height() < 660
+    assert dialog.width() < 1366 and dialog.height() < 700
+    assert not form.scroller.horizontalScrollBar().isVisible()
 
     user.choose(form.profiles[0], "Spacing along b")
     assert abs(use(user, dialog, LEVEL, (99, 99), (99, 99)).style.turn) == pytest.approx(8, abs=0.1)

@@ -69,10 +69,10 @@ def test_every_map_has_its_own_key(refined, qtbot):
 
     user, inspect = refined, refined.panel("Inspect")
     user.type(inspect.scale, "40")
-    assert key_of("Displacement dx") == ("dx (pm)", (-40, 40))
+    assert key_of("Scan distortion dx") == ("dx (pm)", (-40, 40))
     user.press(user.bench.status.units["px"])
-    assert key_of("Displacement dy") == ("dy (px)", (-2, 2))
-    assert key_of("Residuals") == ("residual / noise", (-4, 4))
+    assert key_of("Scan distortion dy") == ("dy (px)", (-2, 2))
+    assert key_of("Residuals") == ("misfit / noise", (-4, 4))
     user.layers["Residuals"].contrast_limits = (-1, 3)
     qtbot.waitUntil(lambda: inspect.key.figure.axes[0].get_xlim() == (-1, 3))
     assert key_of("Colour wheel")[0] == "rim: 2 px"
@@ -125,7 +125,9 @@ def test_the_pictures_are_right_and_lazy(refined, monkeypatch, truth):
     assert np.array_equal(data["Denoised model"], images.model_image(estimate))
     assert np.nanstd(np.mean(data["Corrected frames"], 0) - data["Corrected average"]) < 3
     assert (
-        np.corrcoef(data["Displacement dy"][1].ravel(), truth.displacement[1, ..., 0].ravel())[0, 1]
+        np.corrcoef(data["Scan distortion dy"][1].ravel(), truth.displacement[1, ..., 0].ravel())[
+            0, 1
+        ]
         > 0.5
     )
 
@@ -269,7 +271,7 @@ def test_exports_ask_before_they_replace_or_mislead(refined, answers, tmp_path, 
     answers.append(series_file)
     user.press(save.export_image)
     assert "never replaced" in user.message
-    user.choose(save.image, "Displacement dx")
+    user.choose(save.image, "Scan distortion dx")
     answers += [tmp_path / "dx.tif", tmp_path / "report.png", tmp_path / "settings.toml"]
     for button in (save.export_image, save.export_report, save.save_settings):
         user.press(button)

@@ -70,8 +70,8 @@ def test_all_lines_up_with_a_cropped_calibrated_lazy_layer(user, truth):
     assert not user.layers["Atoms"].shown.any()
     assert user.viewer.canvas.overlays.text.text == "Frame 0 is left out"
 
-    user.choose(user.panel("Inspect").picture, "Displacement dx")
-    dx = user.layers["Displacement dx"]
+    user.choose(user.panel("Inspect").picture, "Scan distortion dx")
+    dx = user.layers["Scan distortion dx"]
     assert np.isnan(dx.data[0]).all()
     true_dx = truth.displacement[2, 4:, 7:, 1]
     window = np.s_[25:75, 35:95]

@@ -67,7 +67,7 @@ def draw_heights(
     axes.stairs(counts, edges, fill=True, color=theme.colour(0))
     if threshold is not None:
         axes.axvline(threshold, color=theme.colour(1))
-    axes.set(xlabel="height above the background", ylabel="columns", xlim=span)
+    axes.set(xlabel="peak intensity above the background", ylabel="columns", xlim=span)
     axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
     return {"height_from": edges[:-1], "height_to": edges[1:], "columns": counts}
 
@@ -85,7 +85,7 @@ def draw_energy(
         start += len(steps)
     axes.set_yscale("symlog", linthresh=1)
     axes.yaxis.get_major_locator().set_params(numticks=4)  # type: ignore[call-arg]
-    axes.set(xlabel="step", ylabel="excess energy", ylim=(-0.2, None))
+    axes.set(xlabel="step", ylabel="excess misfit", ylim=(-0.2, None))
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     if len(stages):
         add_title(axes, theme, stages[-1])

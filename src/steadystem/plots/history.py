@@ -37,9 +37,9 @@ def draw_history(
     style: dict[str, Any] = {"marker": "o", "ms": 3, "lw": 1}
     above.errorbar(frames, heights, height_errors, color=theme.text, **style)
     above.update_datalim([(0, 0)])
-    above.set_ylabel("height")
+    above.set_ylabel("peak intensity")
     above.tick_params(labelbottom=False)
-    add_title(above, theme, f"atom {tracks.ids[row]}")
+    add_title(above, theme, f"column {tracks.ids[row]}")
     for number, (axis, name) in enumerate(((1, "dx"), (0, "dy"))):
         colour = theme.colour(number)
         below.errorbar(frames, shifts[:, axis], errors[:, axis], color=colour, label=name, **style)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
@@ -26,7 +27,7 @@ def draw_colour_bar(
     limits: tuple[float, float],
     label: str,
     theme: Theme = LIGHT,
-) -> None:
+) -> Axes:
     """A key of (N, 3 or 4) ``colours`` that run evenly between two values.
 
     Its place is fixed, since a layout engine squeezes it to nothing in a low widget.
@@ -43,6 +44,7 @@ def draw_colour_bar(
     axes.xaxis.set_major_locator(MaxNLocator(4 if width > 200 else 2, steps=[1, 2, 2.5, 5, 10]))
     axes.xaxis.set_major_formatter(lambda value, _: tick_text(value))
     add_title(axes, theme, label)
+    return axes
 
 
 def tick_text(value: float) -> str:
@@ -56,9 +58,14 @@ def draw_map_key(figure: Canvas, shown: Map, theme: Theme = LIGHT) -> None:
     if (scale := shown.scale) is not None:
         low, high = scale.get_clim()
         colours = scale.to_rgba(np.linspace(low, high, 256, endpoint=False))
-        draw_colour_bar(figure, colours, (low, high), shown.label, theme)
+        bar = draw_colour_bar(figure, colours, (low, high), shown.label, theme)
+        for end, tip, beyond in ((0, -0.03, shown.values < low), (1, 1.03, shown.values > high)):
+            if beyond.any():
+                point = [(end, 0), (tip, 0.5), (end, 1)]
+                look = {"facecolor": colours[-end], "transform": bar.transAxes, "clip_on": False}
+                bar.add_artist(Polygon(point, lw=0, **look))
         if shown.is_count:
-            figure.axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
+            bar.xaxis.set_major_locator(MaxNLocator(integer=True))
         return
     (axes,) = new_axes(figure, theme)
     if isinstance(figure, Figure):

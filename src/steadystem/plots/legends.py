@@ -116,17 +116,26 @@ def key_arrow(page: Page, length: float, shaft: float, text: str) -> Key:
     return Key(length + 0.3 * page.em + page.width_of(text), height, draw)
 
 
-def wheel(page: Page, turn: complex, *beside: Key) -> Key:
-    """The colour of each direction, turned as the picture is, with a column of keys beside it."""
+def wheel(page: Page, turn: complex, beside: Key) -> Key:
+    """The colour of each direction, turned as the picture is, with another key beside it."""
     side, indent = 2.8 * page.em, 3.2 * page.em
-    tops = np.cumsum([0, *(key.height for key in beside)])
 
     def draw(at: complex) -> None:
         paint_wheel(page.axes(Box(at.real, at.imag, side, side)), turn=turn)
-        for key, top in zip(beside, tops, strict=False):
-            key.draw(at + complex(indent, top + max(side - tops[-1], 0) / 2))
+        beside.draw(at + complex(indent, max(side - beside.height, 0) / 2))
 
-    return Key(indent + max(key.width for key in beside), max(side, tops[-1]), draw)
+    return Key(indent + beside.width, max(side, beside.height), draw)
+
+
+def column(*keys: Key) -> Key:
+    """Several keys, one beneath the other."""
+    tops = np.cumsum([0, *(key.height for key in keys)])
+
+    def draw(at: complex) -> None:
+        for key, top in zip(keys, tops, strict=False):
+            key.draw(at + 1j * top)
+
+    return Key(max(key.width for key in keys), tops[-1], draw)
 
 
 def words(page: Page, text: str, most: float) -> Key:

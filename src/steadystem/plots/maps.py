@@ -198,7 +198,8 @@ class Map:
     def diameter(self) -> float:
         """Of a disc. It leaves the columns of other sites, and the gaps between, in sight."""
         nearest = self._spacing_of(self.measured.result.atoms.positions)
-        return min((0.45 if self.name == SITES else 0.7) * self.spacing, 0.9 * nearest)
+        usual = (0.45 if self.name == SITES else 0.7) * self.spacing
+        return min(max(usual, 2 * self.measured.result.atom_width), 0.9 * nearest)
 
     @cached_property
     def longest(self) -> float:
@@ -211,7 +212,7 @@ class Map:
     @property
     def arrow_scale(self) -> float:
         """How many times longer than life an arrow is. The longest about reach the next."""
-        room = (1.3 if self.symbols == "arrows" else 0.9) * self.spacing
+        room = (1.2 if self.symbols == "arrows" else 0.9) * self.spacing
         usual = room * self._unit.per_pixel[1] / self.longest
         return self.style.arrow_scale or float(f"{usual:.2g}")
 

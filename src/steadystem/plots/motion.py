@@ -42,9 +42,9 @@ def draw_row(
     for number, (axis, name) in enumerate(_COMPONENTS):
         axes.plot(values[:, axis], color=theme.colour(number), lw=1, label=name)
     along = "yx"[fast_axis]
-    axes.set(xlabel=f"{along} (pixel number)", ylabel=f"displacement ({unit.name})")
+    axes.set(xlabel=f"{along} (pixel number)", ylabel=f"scan distortion ({unit.name})")
     axes.margins(x=0)
-    add_title(axes, theme, f"{('column', 'row')[fast_axis]} {line}")
+    add_title(axes, theme, f"scan line at {'xy'[fast_axis]} = {line}")
     add_legend(axes, theme, columns=2)
     return {
         f"{along}_px": range(len(values)),

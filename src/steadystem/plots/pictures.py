@@ -30,8 +30,8 @@ from steadystem.plots.wheel import even_colours, field_scale, length_text, shown
 
 _AGAINST_REFERENCE = ("exx", "eyy", "exy", "rotation")
 _OUTLINE = "#f0e442"
-# Under arrows alone, so that the columns do not outshine them.
-_DIMMED = LinearSegmentedColormap.from_list("dimmed", ["black", "0.62"])
+# Under a map, so that the columns do not outshine its colours.
+_DIMMED = LinearSegmentedColormap.from_list("dimmed", ["black", "0.68"])
 _SAMPLES_PER_LINE = 64  # in the table: the motion is smooth along a line, and not across lines
 _SMALLEST_TEXT, _SMALLEST_ARROW = 4.0, 2.0  # points and mm, that can still be made out in print
 # The spectrum ends at this many cycles per column width σ. A Gaussian's power is e⁻¹⁴ there.
@@ -82,9 +82,8 @@ def paint(panel: Panel, name: str) -> Table:
     if name == MICROGRAPH:
         _micrograph(panel, colours_named(panel.style.colours_of(MICROGRAPH) or "gray"))
         return {}
-    shown = Map(panel.subject.measured, name, panel.style)
-    _micrograph(panel, _DIMMED if shown.symbols == "arrows" else colours_named("gray"))
-    return _map(panel, shown)
+    _micrograph(panel, _DIMMED)
+    return _map(panel, Map(panel.subject.measured, name, panel.style))
 
 
 def _add_scale_bar(panel: Panel, span: float, unit: str) -> None:
@@ -186,10 +185,12 @@ def _add_map_keys(panel: Panel, shown: Map) -> None:
         (pixels, text), scale = shown.key_arrow, panel.mm_per_pixel
         keys.append(legends.key_arrow(page, pixels * scale, shown.shaft * scale, text))
     if shown.scale is None:
-        keys = [legends.wheel(page, panel.view.turn, *keys)]
+        keys = [legends.wheel(page, panel.view.turn, legends.column(*keys))]
     elif shown.scale.cmap.N > 1:
         about = shown.values[seen], shown.label, panel.box.width, shown.is_count
         keys[0] = legends.colour_bar(page, shown.scale, *about)
+    else:
+        keys = [legends.column(*keys)]
     panel.keys += keys
     if panel.style.only_significant:
         panel.keys.append(legends.swatch(page, GREY, "not significant"))
@@ -233,7 +234,7 @@ def _displacement(panel: Panel) -> Table:
     at_rim = f"{length_text(rim, subject.pixel_size_nm)} at the rim"
     room = panel.box.width - 3.5 * panel.page.em
     lines = (legends.words(panel.page, line, room) for line in (what, at_rim))
-    panel.keys.append(legends.wheel(panel.page, panel.view.turn, *lines))
+    panel.keys.append(legends.wheel(panel.page, panel.view.turn, legends.column(*lines)))
     pixels = [np.arange(side) for side in motion.shape]
     along = pixels[motion.fast_axis]
     pixels[motion.fast_axis] = along[:: -(-len(along) // _SAMPLES_PER_LINE)]

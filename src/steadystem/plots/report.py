@@ -143,7 +143,7 @@ def _facts(series: Series, result: Result) -> list[str]:
         f"{len(motion.used)} of {count} frames of {height} × {width} px used; {scale}. "
         f"The fit took {result.seconds:.1f} s. {result.reason}",
         columns,
-        f"Motion per line, across the lines: {across}; along them: {along}.",
+        f"Scan distortion per line, across the lines: {across}; along them: {along}.",
     ]
 
 
@@ -180,7 +180,7 @@ def _draw_images(figure: SubFigure, series: Series, result: Result, columns: int
     _show_grey(average, result.corrected, "corrected average and fitted columns")
     picture = residual.imshow(result.mean_residual, cmap="RdBu_r", vmin=-5, vmax=5)
     residual.set_facecolor("lightgrey")
-    add_title(residual, LIGHT, "residual / noise: should show no pattern")
+    add_title(residual, LIGHT, "misfit / noise: should show no pattern")
     beside = residual.inset_axes((1 + 0.01 * columns, 0, 0.012 * columns, 1))
     bar = maps.colorbar(picture, cax=beside)
     bar.ax.tick_params(labelsize=FONT_SIZE)
@@ -242,7 +242,7 @@ def _draw_fields(figure: SubFigure, result: Result, frames: np.ndarray, columns:
     grid = new_axes(maps, LIGHT, int(np.ceil(len(frames) / columns)), columns)
     for axes, frame in zip(grid, frames, strict=False):
         axes.imshow(field_to_rgb(shown_field(motion, frame), scale))
-        add_title(axes, LIGHT, f"displacement in frame {frame}, less its shift")
+        add_title(axes, LIGHT, f"scan distortion of frame {frame}")
         _thin_ticks(axes)
         add_scale_bar(axes, result.pixel_size_nm)
     for unused in grid[len(frames) :]:

@@ -54,7 +54,7 @@ class FigureDialog(QDialog):
         self.workspace, self._tool = workspace, ""
         self.setWindowTitle("Figure")
         self.form = FigureForm(workspace.viewer, alone=False)
-        self.form.setFixedWidth(WIDTH + 20)
+        self.form.setFixedWidth(WIDTH + 40)
         self.preview = Preview(workspace, self._request)
         self.size_note, self.note = QLabel(), Note()
         self.note.setFixedHeight(2 * self.fontMetrics().lineSpacing() + 8)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qtpy.QtWidgets import QGridLayout, QLabel, QLineEdit, QWidget
+from qtpy.QtWidgets import QGridLayout, QLabel, QLineEdit, QSizePolicy, QWidget
 
 from steadystem.errors import InputError
 from steadystem.gui.control import dialogs
@@ -52,8 +52,8 @@ class FigureForm(Panel):
         self.column.addWidget(self.stale_note())
         self.column.addLayout(self._grid)
         self._row(("Picture", self.picture))
-        self._row(("Profile", self.profiles[0]))
-        self._row(("and", self.profiles[1]), ("and", self.profiles[2]))
+        for number, box in enumerate(self.profiles):
+            self._row(("and" if number else "Profile", box))
 
         self._section("Map")
         self.colours = self.choice("The colour map, or one colour for arrows.", self._recolour)
@@ -142,6 +142,7 @@ class FigureForm(Panel):
         row, span = self._grid.rowCount(), 4 // len(items)
         for column, item in zip((0, 2), items, strict=False):
             text, control = self._control_for(item) if isinstance(item, str) else item
+            control.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             if text:
                 self._grid.addWidget(QLabel(text), row, column)
             self._grid.addWidget(control, row, column + bool(text), 1, span - bool(text))
@@ -174,7 +175,6 @@ class FigureForm(Panel):
     def _text_field(self, tip: str, read: Callable[[], Any], write: Callable[[str], Any]) -> Any:
         field = QLineEdit()
         field.setToolTip(tooltip(tip))
-        field.setMinimumWidth(50)
 
         def typed() -> None:
             if field.isModified():

@@ -42,7 +42,9 @@ def discs(session: Any, view: Viewpoint) -> Built:
     style: dict[str, Any] = {"size": shown.diameter, "border_width": 0, "text": None}
     style |= {"face_color": shown.fills if filled else "transparent", "antialiasing": float(few)}
     if shown.style.numbers and few and len(shown.rows):
-        style["text"] = {"string": shown.numbers, "color": shown.number_colours, "size": 8}
+        size = 0.9 * shown.spacing / max(map(len, shown.numbers))
+        style["text"] = {"string": shown.numbers, "color": shown.number_colours, "size": size}
+        style["text"]["scaling"] = True
     return view.to_screen(shown.points), style
 
 
@@ -62,4 +64,6 @@ def directions(session: Any) -> tuple[np.ndarray, Any, float, str]:
     if shown.name == SITES:
         width = shown.measured.result.atom_width / 2
         return cell_arrows(shown.measured).reshape(-1, 2, 2), "white", width, "arrow"
-    return shown.strokes, shown.stroke_colours, shown.shaft, "arrow" if shown.parts else "line"
+    if shown.parts:  # as wedges, since the heads of napari's arrows are too small to see
+        return shown.strokes, shown.stroke_colours, 2.4 * shown.shaft, "triangle"
+    return shown.strokes, shown.stroke_colours, shown.shaft, "line"

@@ -16,7 +16,7 @@ from steadystem.gui.session.viewpoint import Viewpoint
 from steadystem.measurement.precision import Precision
 from steadystem.model.changes import APPEARED, FELL, MOVED, ROSE, VANISHED
 
-REGION, SUGGESTED, ERROR_BARS = "Region of interest", "Suggested atoms", "Error bars"
+REGION, SUGGESTED, ERROR_BARS = "Region of interest", "Suggested columns", "Error bars"
 ARROWS, LINE, PAIRS = "Arrows", "Plotted line", "Pairs"
 EMPTY, PLACE = "Regions with no columns", "Place to check"
 MAP, DIRECTIONS, GUIDES = "Measure map", "Directions", "Reference and profile"

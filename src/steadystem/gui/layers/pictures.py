@@ -168,15 +168,15 @@ def _as_it_is(image: np.ndarray) -> Built:
 
 PICTURES = {
     AVERAGE: Picture(
-        "The measured intensities, moved to where they were taken and averaged. No atom model.",
+        "The measured intensities, moved to where they were taken and averaged. No model.",
         "basis",
         lambda s: (s.average, _grey(s)),
     ),
-    "Deconvolved measure": Picture(
+    "Deconvolved image": Picture(
         "The average with each column shrunk to a point: what the detection sees.",
         "detection",
         _measure,
-        quantity="deconvolved height",
+        quantity="deconvolved intensity",
     ),
     "Initial model": Picture(
         "The detected columns drawn as Gaussians, before any refinement.",
@@ -185,14 +185,14 @@ PICTURES = {
         needs_kernels=True,
     ),
     WHEEL: Picture(
-        "Each pixel's displacement: the hue is its direction, the strength of colour its length.",
+        "The scan distortion: the hue is each pixel's direction, and its strength the distance.",
         "result",
         _wheel,
         as_recorded=True,
         of_field=True,
     ),
-    "Displacement dy": Picture(
-        "Vertical displacement: red is down, blue is up.",
+    "Scan distortion dy": Picture(
+        "Vertical scan distortion: red is down, blue is up.",
         "result",
         _component(0),
         quantity="dy",
@@ -200,8 +200,8 @@ PICTURES = {
         as_recorded=True,
         of_field=True,
     ),
-    "Displacement dx": Picture(
-        "Horizontal displacement: red is right, blue is left.",
+    "Scan distortion dx": Picture(
+        "Horizontal scan distortion: red is right, blue is left.",
         "result",
         _component(1),
         quantity="dx",
@@ -228,16 +228,16 @@ PICTURES = {
         "result",
         _residuals,
         needs_kernels=True,
-        quantity="residual / noise",
+        quantity="misfit / noise",
         as_recorded=True,
         needs_frames=True,
     ),
     "Mean residual": Picture(
         "The corrected average minus the model, in standard deviations of its noise. "
-        "A missed atom is a round spot.",
+        "A missed column is a round spot.",
         "result",
         lambda s: (s.result.mean_residual, _signed(4)),
-        quantity="residual / noise",
+        quantity="misfit / noise",
     ),
     MOVIE: Picture(
         "Each frame with its pixels moved to where they were really taken.",

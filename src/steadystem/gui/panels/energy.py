@@ -62,7 +62,7 @@ class EnergyPlot(Plot):
     """Saved, it is the figure that `draw_energy` makes."""
 
     def __init__(self, workspace: Workspace) -> None:
-        super().__init__(workspace, "Excess energy", _TIP, 130, _Curves())
+        super().__init__(workspace, "Excess misfit", _TIP, 130, _Curves())
 
     def follow(self, energies: Sequence[tuple[str, float]]) -> None:
         """Show the (stage, energy) of each step so far."""
