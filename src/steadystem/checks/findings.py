@@ -34,6 +34,7 @@ def check(
         recording.disagreement(widening),
         recording.saturation(frames, result),
         recording.hot_pixels(frames),
+        recording.flicker(result),
         scan.shared_motion(result),
         scan.steady_drift(result),
     ]

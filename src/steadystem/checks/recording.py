@@ -8,6 +8,7 @@ from steadystem.model.clipping import clipped_at_black
 from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
 from steadystem.model.frames import Frames
 from steadystem.model.result import Result
+from steadystem.scanfit.terms.line_gains import LineGains
 
 _ODD = 1.35  # times the usual frame's mean squared residual
 # Times the scatter that noise explains, of y, x and height. Strong jitter alone makes heights vary.
@@ -75,3 +76,17 @@ def hot_pixels(frames: Frames) -> Finding | None:
         "or dead pixels. Look for X-rays or electrical interference at the detector."
     )
     return Finding(text, CHECK if share > _TOO_MANY_SPIKES else NOTE)
+
+
+def flicker(result: Result) -> Finding | None:
+    estimate = result.estimate
+    if (levels := estimate.lights.get(LineGains.name)) is None or levels.shape[1] == 1:
+        return None
+    gains, offsets = levels[estimate.motion.used].T
+    low, level, high = np.nanpercentile(result.corrected, (1, 50, 99))
+    share = np.std((gains - 1) * level + offsets) / (high - low)
+    return Finding(
+        f"The brightness changes from line to line by {share:.1%} of the contrast, as when the tip "
+        "flickers. The fit allows for that, but the corrected image still shows the stripes.",
+        NOTE,
+    )

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+STEADY = np.array([1.0, 0.0])
+
 
 def combined(lights: Iterable[np.ndarray]) -> np.ndarray:
     """(lines or 1, 2) the change that several make, one after the other."""

@@ -21,8 +21,9 @@ from steadystem.scanfit.objective.shared import Shared
 from steadystem.scanfit.terms.flyback import Flyback
 from steadystem.scanfit.terms.frame_gains import FrameGains
 from steadystem.scanfit.terms.kinds import Bend, Light, Term
+from steadystem.scanfit.terms.line_gains import LineGains
 
-TERMS: list[type[Term]] = [Flyback, FrameGains]  # what the microscope adds
+TERMS: list[type[Term]] = [Flyback, FrameGains, LineGains]  # what the microscope adds
 
 # The paper's D, ΔT / Δt, and (ν_vert, ν_hor).
 _DIFFUSION, _LINE_PAUSE, _RIDGE = 0.1, 1000.0, np.array([10.0, 0.1])
