@@ -4,19 +4,19 @@ import os
 import sys
 import tempfile
 from argparse import Namespace
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
+from contact_sheet import save_sheets
 from scipy.spatial import KDTree
 from tables import Rows, chosen, parser_for, run
 
-from steadystem import Result, Series, fit
+from steadystem import InputError, Measurement, Result, Series, fit, load, measure, save
 from steadystem.batch.study import precision_study
 from steadystem.io import read_series
-from steadystem.plots.report import report_figure
+from steadystem.model.fourier import middle
 
 
 @dataclass(frozen=True)
@@ -33,20 +33,26 @@ SERIES = {
     "series/WSe2_HAADF.tif": Reference(((8.8, 1.1), (3.3, 8.0)), None, (0.248, 0.168), 305),
     "series/SrTiO3_ABF.hspy": Reference(((23.4, 18.0), (-25.8, 33.1)), 0, (0.450, 0.446), 130),
 }
-FRAMES = (
-    "frames/16_STOimage.emi",
-    "frames/Acquisition_18.emd",
-    "frames/SI-Survey_Image.dm3",
-    "frames/HAADF26.dm3",
-    "frames/PtIr_512.npy",
-)
+_FOLDERS = ("series", "frames", "single_atoms")
+_ARRAYS = {"graphene_Si_walk": "frames", "gold_rod": "image"}  # the image's name in each .npz
 _MARGIN = 0.08
+_LABELLED = 3.0  # px, within which an atom is the one that was labelled
 
 
 @cache
 def fitted(path: Path) -> tuple[Series, Result]:
     series = read_series(path)
-    return series, fit(series, invert="ABF" in path.name)
+    return series, fit(series)
+
+
+def cropped(path: Path, side: int) -> Series:
+    """The middle of each frame."""
+    if path.suffix == ".npz":
+        series = Series(np.load(path)[_ARRAYS[path.stem]], name=path.name)
+    else:
+        series = read_series(path)
+    frames = [middle(series.frame(k), side) for k in range(series.shape[0])]
+    return replace(series, frames=np.array(frames), sources=())
 
 
 def distances(result: Result, vector: tuple[float, float], kind: int | None) -> np.ndarray:
@@ -99,44 +105,70 @@ def subsets(args: Namespace) -> Rows:
         print(*study.notes, sep="\n", end="\n" if study.notes else "", file=sys.stderr)
 
 
-def overlays(args: Namespace) -> Rows:
-    """Every file, with its report and a close view saved to look at."""
+def sheet(args: Namespace) -> Rows:
+    """Every file, fitted and measured with no options, and drawn on a contact sheet."""
     args.output.mkdir(parents=True, exist_ok=True)
-    print(f"Pictures go to {args.output}", file=sys.stderr)
-    for name, path in chosen(args, {name: args.data / name for name in (*SERIES, *FRAMES)}):
-        series, result = fitted(path)
-        report_figure(series, result).savefig(args.output / f"{path.stem}_report.png")
-        _close_view(result).savefig(args.output / f"{path.stem}_close.png")
-        yield {
-            "File": Path(name).name,
-            "Columns of each kind": np.bincount(result.atoms.kinds),
-            "Faded or ran away": int(np.sum(result.atoms.status != "ok")),
-            "Width (px)": result.atom_width,
-            "Median error, x / y (px)": np.median(result.atoms.position_errors, axis=0)[::-1],
-            "Residual / noise": np.nanstd(result.mean_residual),
-            "Converged": result.converged,
-            "Warnings": len(result.warnings),
-            "Seconds": result.seconds,
-        }
+    paths = [path for folder in _FOLDERS for path in sorted((args.data / folder).glob("*.*"))]
+    files = {str(p.relative_to(args.data)): p for p in paths if p.suffix not in (".csv", ".ser")}
+    measured: dict[str, Measurement] = {}
+    for _, path in chosen(args, files):
+        try:
+            measured[path.stem] = found = measure(result := _kept_fit(args, path))
+        except InputError as error:
+            print(error, file=sys.stderr)
+            yield dict.fromkeys(_HEADINGS) | {"File": path.name, "Verdict": "refused"}
+            continue
+        figures = (
+            path.name,
+            np.bincount(result.atoms.kinds),
+            result.atom_width,
+            np.median(result.atoms.position_errors, axis=0)[::-1],
+            [100 * _spread(found[name].values) for name in ("exx", "eyy")],
+            _f1(result, path),
+            result.verdict,
+            result.seconds,
+        )
+        yield dict(zip(_HEADINGS, figures, strict=True))
+    print("The contact sheet:", *save_sheets(measured, args.output), file=sys.stderr)
 
 
-def _close_view(result: Result) -> Figure:
-    """The middle 80 widths of the corrected image with its atoms, beside the residual."""
-    figure = Figure((14, 7), layout="constrained")
-    image, residual = figure.subplots(1, 2, sharex=True, sharey=True)
-    low, high = np.nanpercentile(result.corrected, (0.5, 99.5))
-    image.imshow(result.corrected, cmap="gray", vmin=low, vmax=high)
-    y, x = result.atoms.positions.T
-    image.scatter(x, y, s=9, c=result.atoms.kinds, cmap="Set1", vmin=0, vmax=9)
-    residual.imshow(result.mean_residual, cmap="RdBu_r", vmin=-4, vmax=4)
-    middle = np.array(result.corrected.shape) / 2
-    half = np.minimum(40 * result.atom_width, middle)
-    top, left, bottom, right = *(middle - half), *(middle + half)
-    image.set(xlim=(left, right), ylim=(bottom, top))
-    return figure
+_HEADINGS = (
+    "File",
+    "Columns of each kind",
+    "Width (px)",
+    "Median error, x / y (px)",
+    "Spread of exx / eyy (%)",
+    "F1",
+    "Verdict",
+    "Seconds",
+)
 
 
-CASES = [precision, subsets, overlays]
+def _kept_fit(args: Namespace, path: Path) -> Result:
+    kept = args.output / f"{path.stem}.h5"
+    if args.reuse and kept.exists():
+        return load(kept)
+    kept.unlink(missing_ok=True)
+    result = fit(series := cropped(path, args.crop))
+    save(kept, series, result)
+    return result
+
+
+def _spread(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(known.std()) if len(known) else np.nan
+
+
+def _f1(result: Result, path: Path) -> float:
+    """The F1 score against the labels of an uncropped image of single atoms."""
+    if path.parent.name != "single_atoms" or result.corrected.shape != read_series(path).shape[1:]:
+        return np.nan
+    labels = np.loadtxt(path.with_suffix(".csv"), delimiter=",", skiprows=1)[:, :0:-1]
+    gaps, nearest = KDTree(labels).query(result.atoms.positions)
+    return 2 * len(set(nearest[gaps <= _LABELLED])) / (len(labels) + len(gaps))
+
+
+CASES = [precision, subsets, sheet]
 
 if __name__ == "__main__":
     beside = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -145,14 +177,24 @@ if __name__ == "__main__":
         "--data",
         type=Path,
         default=os.environ.get("STEADYSTEM_TEST_DATA", beside),
-        help="The folder that holds series/ and frames/. Default: $STEADYSTEM_TEST_DATA.",
+        help="It holds series/, frames/ and single_atoms/. Default: $STEADYSTEM_TEST_DATA.",
     )
     parser.add_argument(
         "-o",
         "--output",
         type=Path,
         default=Path(tempfile.gettempdir(), "steadystem-real"),
-        help="Where the pictures go. Keep them out of the repository.",
+        help="Where the contact sheet and its fits go. Keep them out of the repository.",
+    )
+    parser.add_argument(
+        "--crop",
+        type=int,
+        default=512,
+        metavar="PX",
+        help="The sheet fits only this much of the middle of each frame. Default: 512.",
+    )
+    parser.add_argument(
+        "--reuse", action="store_true", help="Draw the fits that are there already."
     )
     if not parser.parse_args().data.is_dir():
         parser.error("the real files were not found; name their folder with --data")
