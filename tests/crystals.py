@@ -23,6 +23,12 @@ def crystal(cell=SQUARE, sites=((0, 0), (0.5, 0.5)), degrees=0.0, side=SIDE, see
     return Atoms(positions, 60 * 0.5**kinds, kinds=kinds)[kept]
 
 
+def joined(*parts):
+    return Atoms(
+        *(np.concatenate([getattr(p, n) for p in parts]) for n in ("positions", "heights"))
+    )
+
+
 @cache
 def _blank(frames):
     return true_result(simulate("still", frames=frames, shape=SIDE))

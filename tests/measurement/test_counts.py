@@ -56,6 +56,35 @@ def test_the_detectors_zero_is_no_surer_for_frames_that_the_calibration_did_not_
     assert many.error == pytest.approx(few.error, rel=0.1) and many.error > 0
 
 
+@pytest.mark.parametrize("zero", [0, -1e5])
+def test_sites_keep_their_ratio_up_to_the_edge_whatever_the_noise_implies(zero):
+    atoms = crystal([(0, 22), (22, 0)], degrees=8)
+    result = imaged(atoms, halo=1.0)
+    noise = replace(result.estimate.noise, offset=zero, gain=40 / (40 - zero))
+    measured = measure(replace(result, estimate=replace(result.estimate, noise=noise)))
+    assert (measured.level.source == DETECTOR) == (zero == 0) and measured.level.value >= 0
+    assert measured.mean("intensity_ratio")[0] == pytest.approx(0.5, abs=0.03)
+    bright = measured["intensity"].values[atoms.kinds == 0]
+    assert np.nanmax(bright) < 1.06 * np.nanmedian(bright)
+    if zero == 0:  # the level's error cancels in a ratio
+        relative = [np.divide(*measured.mean(n)[::-1]) for n in ("intensity_ratio", "intensity")]
+        assert relative[0] < relative[1] / 5
+
+
+def test_a_small_view_shows_its_bare_support():
+    atoms = crystal([(0, 36), (36, 0)], [(0, 0)])
+    atoms = atoms[np.hypot(*(atoms.positions - 120).T) < 95]
+    assert measure(imaged(atoms)).level.value == pytest.approx(40, abs=0.05)
+
+
+def test_shapes_are_the_specimens_on_oblong_pixels_and_noise_adds_nothing():
+    atoms, _ = particle(thinnest=4)
+    measured = measure(imaged(atoms, pixel_size_nm=(0.02, 0.016)))
+    assert measured.mean("ellipticity")[0] == pytest.approx(1.25, abs=0.01)
+    assert abs(measured.mean("ellipse_angle")[0]) == pytest.approx(90, abs=1)
+    assert measure(imaged(atoms, frames=2)).mean("ellipticity")[0] < 1.02
+
+
 def test_a_thickness_that_no_column_has_does_not_shift_the_counts():
     counts = np.random.default_rng(0).choice([3, 4, 5, 7, 8, 9], 150)
     found = count_atoms(intensities(counts, 0.1))
@@ -68,6 +97,9 @@ def test_noise_that_hides_single_atoms_is_pointed_out():
     found = count_atoms(intensities(counts, 0.6), components=9)
     assert len(found.means) == 9 and not found.resolved and not found.is_certain.any()
     assert "do not resolve single atoms" in found.notes[0]
+    low, high = found.range
+    assert np.mean((low <= counts) & (counts <= high)) > 0.9
+    assert not count_atoms(intensities(counts, 0.6)).given
 
 
 def test_a_real_particle_agrees_with_statstem(real_data):

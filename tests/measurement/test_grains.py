@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from crystals import HEXAGONAL, SIDE, SQUARE, crystal, result_of
+from crystals import HEXAGONAL, SIDE, SQUARE, crystal, joined, result_of
 
 from steadystem import Atoms, InputError, measure, precision
 from steadystem.measurement.grains import find_lattice
@@ -13,12 +13,6 @@ CRYSTALS = {
     "honeycomb": (HEXAGONAL, [(0, 0), (1 / 3, 1 / 3)]),
     "dumbbells": ([(0, 26), (18.4, 13)], [(0, 0), (0.25, 0)]),
 }
-
-
-def joined(*parts):
-    return Atoms(
-        *(np.concatenate([getattr(p, n) for p in parts]) for n in ("positions", "heights"))
-    )
 
 
 def twins():
@@ -106,6 +100,6 @@ def test_strain_is_not_called_precision():
 
 def test_precision_keeps_to_one_grain():
     found = precision(result_of(joined(*twins())))
-    assert [d.name for d in found.directions] == ["horizontal", "120°", "vertical"]
+    assert [d.name for d in found.directions] == ["horizontal", "60°", "vertical"]
     assert max(d.ends[..., 1].max() for d in found.directions) < 170
     assert "several grains" in str(found)

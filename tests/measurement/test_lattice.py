@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from steadystem.errors import InputError
-from steadystem.measurement.lattice import lattice_vectors
+from steadystem.measurement.precision import lattice_vectors
 from steadystem.model.atoms import Atoms
 from steadystem.model.scan import pixel_grid, rotation
 

@@ -19,7 +19,8 @@ def result():
 
 def test_known_errors_give_the_known_precision(result):
     directions = precision(result).directions
-    assert [d.name for d in directions] == ["horizontal", "120°", "vertical"]
+    # The pixels are twice as high as wide, which makes 74° of the 60° on the screen.
+    assert [d.name for d in directions] == ["horizontal", "74°", "vertical"]
     for direction, distance in zip(directions, (19.37, 19.37, 33.55), strict=True):
         assert direction.distances.mean() == pytest.approx(distance, abs=0.02)
         assert direction.precision == pytest.approx(0.1 * np.sqrt(2), rel=0.08)

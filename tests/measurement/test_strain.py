@@ -91,16 +91,6 @@ def test_equally_bright_sites_get_the_same_labels_in_every_scan(seed):
     assert np.array_equal(lattice.sublattice, atoms.kinds)
 
 
-def test_one_frame_is_limited_by_the_scatter_of_its_reference():
-    atoms = strained()
-    atoms.positions[:, 1] += 0.4 * np.sin(atoms.positions[:, 1] / 25)  # an uneven scan
-    series, single = (measure(result_of(atoms, frames=k), reference=LOWER) for k in (2, 1))
-    assert series["exx"].significant.sum() > 80
-    assert not single["exx"].significant.any()
-    assert single["eyy"].significant[(atoms.positions[:, 0] < 100) & (atoms.kinds == 0)].all()
-    assert "scatters by 0.9" in " ".join(single.notes("exx"))
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -8,7 +8,7 @@ import numpy as np
 
 from steadystem import io
 from steadystem.errors import InputError
-from steadystem.measurement.measures import Measurement
+from steadystem.measurement.measures import FIRST_MEASURES, Measurement
 from steadystem.plots.export import table_csv
 
 TABLE = "measured.csv"
@@ -39,9 +39,14 @@ def measure_all(
         rows.append(row)
         yield row
     headings = dict.fromkeys([*_FIRST, *(heading for row in rows for heading in row)])
-    text = table_csv({heading: [row.get(heading) for row in rows] for heading in headings})
+    ordered = sorted(headings, key=lambda heading: heading not in _FIRST and _is_later(heading))
+    text = table_csv({heading: [row.get(heading) for row in rows] for heading in ordered})
     with io.atomic(folder / TABLE) as draft:
         draft.write_text(text, "utf-8-sig")
+
+
+def _is_later(heading: str) -> bool:
+    return heading.removesuffix("_err") not in FIRST_MEASURES
 
 
 def _folder_names(fits: list[Path]) -> list[str]:
@@ -59,9 +64,15 @@ def _figures(measured: Measurement) -> dict[str, Any]:
         "verdict": measured.result.verdict,
         "columns": len(measured.result.atoms),
         "grains": len(measured.lattice.cells),
-        "atoms": measured.counts.total if measured.choices.count else None,
+        "atoms": measured.counts.total
+        if measured.choices.count and measured.counts.given
+        else None,
     }
+    later: dict[str, Any] = {"measurement_verdict": measured.verdict}
     for name, quantity in measured.items():
         if name != "count" and np.isfinite(quantity.values).any():
             row[name], row[f"{name}_err"] = measured.mean(name)
-    return row
+            if len(sites := measured.site_means(name)) > 1:
+                for site, mean in sites.items():
+                    later |= zip((f"{name} of {site}", f"{name}_err of {site}"), mean, strict=True)
+    return row | later

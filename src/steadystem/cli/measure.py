@@ -39,6 +39,34 @@ _CHOICES: dict[str, list[tuple[str, Any, str, str]]] = {
             "Correct the lattice: a column of sublattice 0 and its nearest equivalents along a "
             "and b. Six more numbers for each further grain.",
         ),
+        ("--straighten", bool, "", "Take out the scan's unevenness that the reference shows."),
+    ],
+    "sites and offsets": [
+        (
+            "--site-names",
+            str,
+            "NAME,...",
+            "Such as Sr,Ti,O: a name for each site, or for each species from the brightest on.",
+        ),
+        (
+            "--offset-sites",
+            str,
+            "SITE,...",
+            "The sites whose offsets are measured, by name or number. Default: all in a cage.",
+        ),
+        ("--cage", str, "SITE,...", "The sites that form their cage. Default: the heavier ones."),
+        (
+            "--offset-sign",
+            int,
+            "SIGN",
+            "-1 reverses the offsets, as for a polarisation. Default: 1.",
+        ),
+        (
+            "--subtract-offset",
+            bool,
+            "",
+            "Subtract the reference's mean offset, which specimen tilt and coma cause.",
+        ),
     ],
     "intensities and counts": [
         ("--components", int, "N", "Of the mixture that counts. Default: as proposed."),
@@ -71,7 +99,10 @@ def add_parser(subparsers: Any) -> None:
     for title, flags in _CHOICES.items():
         group = parser.add_argument_group(title)
         for flag, kind, placeholder, about in flags:
-            group.add_argument(flag, type=kind, metavar=placeholder, help=about)
+            takes = (
+                {"action": "store_true"} if kind is bool else {"type": kind, "metavar": placeholder}
+            )
+            group.add_argument(flag, help=about, **takes)
     figures = parser.add_argument_group("figures")
     figures.add_argument(
         "--formats",

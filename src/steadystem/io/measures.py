@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from steadystem.io.outputs import MEASURE_OUTPUTS, check_output_folder, output_f
 from steadystem.io.safety import PathLike, atomic_together, reading
 from steadystem.measurement.choices import MeasureChoices
 from steadystem.measurement.measures import Measurement
-from steadystem.measurement.words import AXES
+from steadystem.measurement.words import AXES, cage_lines
 from steadystem.plots.export import SUFFIXES, table_csv
 from steadystem.plots.figure import all_figures, draw_figure, has_numbers
 from steadystem.plots.style import FigureStyle, styled
@@ -102,7 +103,7 @@ def read_choices(path: PathLike) -> MeasureChoices:
 
 def _record(measured: Measurement, figures: list[str]) -> dict[str, object]:
     lattice, reference = measured.lattice, measured.reference
-    record: dict[str, object] = {
+    record: dict[str, Any] = {
         "axes": AXES,
         "choices": asdict(measured.choices),
         "pixel_size_nm": measured.pixel_size_nm,
@@ -112,6 +113,8 @@ def _record(measured: Measurement, figures: list[str]) -> dict[str, object]:
                 "columns": int(np.sum(lattice.grain == grain)),
                 "vectors_dy_dx_px": cell.vectors.tolist(),
                 "sites": cell.sites.tolist(),
+                "species": cell.species.tolist(),
+                "names": cell.names,
             }
             for grain, cell in enumerate(lattice.cells)
         ],
@@ -119,13 +122,36 @@ def _record(measured: Measurement, figures: list[str]) -> dict[str, object]:
         "units": {name: quantity.unit or "fraction" for name, quantity in measured.items()},
         "notes": measured.notes(),
         "figures": figures,
+        "verdict": measured.verdict,
+        "verdict_of_the_fit": measured.result.verdict,
+        "misorientations": [
+            {"grains": pair, "degrees": turn, "degrees_err": _number(error)}
+            for pair, (turn, error) in measured.misorientations.items()
+        ],
+        "other_cells": [
+            {"grain": other.grain, "sites": other.sites, "lattice_hint": other.hint.tolist()}
+            for other in measured.candidates
+        ],
+        "cages": cage_lines(measured),
+        "site_means": {
+            name: {
+                site: list(map(_number, mean)) for site, mean in measured.site_means(name).items()
+            }
+            for name in measured
+        },
     }
     if measured.choices.count:
         counts = measured.counts
         record["counts"] = {"components": len(counts.means)} | {
             name: getattr(counts, name) for name in ("proposed", "first", "total", "resolved")
         }
+        if not counts.given:
+            record["counts"] |= {"first": None, "total": None}
     return record
+
+
+def _number(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
 
 
 def _earlier_figures(folder: Path) -> set[str]:

@@ -4,7 +4,8 @@ A vector is the complex number x + iy, so a linear map is z → αz + βz̄: α 
 stretches one direction against the other.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -34,31 +35,53 @@ class LinearMap:
         return self.alpha * vectors + self.beta * np.conj(vectors)
 
 
+@dataclass(frozen=True, eq=False)
 class Bonds:
-    """Finds a column's neighbours on sublattice 0, and the vectors to them."""
+    """Finds a column's neighbours on a sublattice, and the vectors to them.
 
-    def __init__(self, result: Result, lattice: Lattice) -> None:
-        self.lattice, self.positions = lattice, result.atoms.positions
-        draws = np.pad(result.error_draws, ((0, 0), (0, 0), (1, 0))).astype(np.float32)
-        self._errors = draws[:, 1] + 1j * draws[:, 0]
-        self._points = self.positions @ np.array([1j, 1])
+    Attributes
+    ----------
+    positions : (N, 2) as fitted, by which neighbours are found
+    points, errors : (N,) the places to measure, and (N, 1 + S) zero and draws of their errors
+    """
+
+    lattice: Lattice
+    positions: np.ndarray
+    points: np.ndarray
+    errors: np.ndarray
+    _trees: dict[tuple[int, int], tuple[np.ndarray, KDTree]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, result: Result, lattice: Lattice) -> "Bonds":
+        """The columns of a fit, with the draws from its posterior."""
+        positions, draws = result.atoms.positions, result.error_draws
+        bonds = cls(lattice, positions, np.empty(0), np.empty(0))
+        return bonds.moved(positions @ np.array([1j, 1]), draws[:, 1] + 1j * draws[:, 0])
+
+    def moved(self, points: np.ndarray, draws: np.ndarray) -> "Bonds":
+        """The same columns at other (N,) places, with other (N, S) draws of their errors."""
+        errors = np.pad(draws.astype(np.complex64, copy=False), ((0, 0), (1, 0)))
+        return replace(self, points=points, errors=errors)
 
     def blank(self, *leading: int) -> np.ndarray:
         """(..., N, 1 + S) vectors that are all undefined."""
-        return np.full((*leading, *self._errors.shape), complex(np.nan, np.nan), np.complex64)
+        return np.full((*leading, *self.errors.shape), complex(np.nan, np.nan), np.complex64)
 
-    def members(self, grain: int, sublattice: int = 0) -> np.ndarray:
-        """The rows of one sublattice of one grain."""
-        lattice = self.lattice
-        return np.flatnonzero((lattice.grain == grain) & (lattice.sublattice == sublattice))
-
-    def neighbours(self, grain: int, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def neighbours(
+        self, grain: int, rows: np.ndarray, steps: np.ndarray, sublattice: int = 0
+    ) -> np.ndarray:
         """(n, K) the rows at (K, 2) steps from ``rows``, in fractions of a and b; -1 if vacant."""
-        vectors, members = self.lattice.cells[grain].vectors, self.members(grain)
-        misses, found = KDTree(self.positions[members]).query(
-            self.positions[rows, None] + steps @ vectors
-        )
-        return np.where(misses < _REACH * np.hypot(*vectors.T).min(), members[found], NONE)
+        if (grain, sublattice) not in self._trees:
+            members = self.lattice.members(grain, sublattice)
+            self._trees[grain, sublattice] = (
+                np.append(members, NONE),
+                KDTree(self.positions[members]),
+            )
+        vectors, (members, tree) = self.lattice.cells[grain].vectors, self._trees[grain, sublattice]
+        targets = self.positions[rows, None] + steps @ vectors
+        return members[
+            tree.query(targets, distance_upper_bound=_REACH * np.hypot(*vectors.T).min())[1]
+        ]
 
     def vectors(self, rows: np.ndarray, ends: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(n, 1 + S) the sum of the vectors from ``rows`` to (n, K) ``ends``, times weights.
@@ -66,19 +89,20 @@ class Bonds:
         It is NaN where an end that has weight is vacant.
         """
         weights = np.broadcast_to(weights, ends.shape).astype(np.float32)
-        fitted = np.sum(weights * (self._points[ends] - self._points[rows, None]), axis=1)
+        fitted = np.sum(weights * (self.points[ends] - self.points[rows, None]), axis=1)
         fitted[np.any((ends == NONE) & (weights != 0), axis=1)] = complex(np.nan, np.nan)
-        total = fitted.astype(np.complex64)[:, None] - weights.sum(1)[:, None] * self._errors[rows]
+        total = fitted.astype(np.complex64)[:, None] - weights.sum(1)[:, None] * self.errors[rows]
         for end, weight in zip(ends.T, weights.T, strict=True):
-            total += weight[:, None] * self._errors[end]
+            total += weight[:, None] * self.errors[end]
         return total
 
+    @cached_property
     def local_cells(self) -> np.ndarray:
         """(2, N, 1 + S) the vectors a and b that best lead to each column's neighbours."""
         cells = self.blank(2)
         for grain, cell in enumerate(self.lattice.cells):
             steps = np.array([(1, 0), (0, 1), *[cell.short_diagonal] * cell.is_hexagonal])
-            steps, rows = np.vstack([steps, -steps]), self.members(grain)
+            steps, rows = np.vstack([steps, -steps]), self.lattice.members(grain)
             ends = self.neighbours(grain, rows, steps)
             design = steps * (ends != NONE)[..., None]
             normal = design.mT @ design
@@ -93,7 +117,7 @@ class Bonds:
         """(2, N, 1 + S) the vectors from each column to the next along a, and along b."""
         vectors = self.blank(2)
         for grain in range(len(self.lattice.cells)):
-            rows = self.members(grain)
+            rows = self.lattice.members(grain)
             ends = self.neighbours(grain, rows, np.eye(2))
             for axis in range(2):
                 vectors[axis, rows] = self.vectors(rows, ends[:, [axis]], np.ones(1))

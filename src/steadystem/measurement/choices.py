@@ -1,5 +1,6 @@
 """What the user chooses about a measurement."""
 
+import re
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,6 +12,7 @@ from steadystem.errors import InputError
 
 Points = tuple[tuple[float, float], ...]
 _MOST_COMPONENTS = 100
+_NAME = r"[^\W\d_][\w.+/'′() -]{0,30}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +38,13 @@ class MeasureChoices:
     beam_level : the image's value with the whole beam on the detector, for cross-sections
     profile : the start and end of a line, along which planes of columns are averaged
     profile_width : of the band about that line, in pixels. Default: the whole image.
+    straighten : whether to take out of all positions the unevenness of the scan that the reference
+        shows
+    site_names : such as ("Sr", "Ti", "O"): one for each site, or each species from the brightest
+    offset_sites, cage : the sites whose offsets are measured, and those that surround them, by
+        number or name. Default: each site among heavier ones.
+    offset_sign : -1 reverses the offsets, as for a polarisation that points against them
+    subtract_offset : whether to subtract each site's mean offset in the reference
     """
 
     reference: tuple[float, ...] | Points | None = None
@@ -48,12 +57,25 @@ class MeasureChoices:
     beam_level: float | None = None
     profile: Points | None = None
     profile_width: float | None = None
+    straighten: bool = False
+    site_names: tuple[str, ...] | None = None
+    offset_sites: tuple[str, ...] | None = None
+    cage: tuple[str, ...] | None = None
+    offset_sign: int = 1
+    subtract_offset: bool = False
 
     def __post_init__(self) -> None:
         for spec in fields(self):
-            value = getattr(self, spec.name)
-            if spec.name != "count" and value is not None:
-                object.__setattr__(self, spec.name, _plain(_checked(spec.name, value)))
+            name, value = spec.name, getattr(self, spec.name)
+            if spec.default is False:
+                value = bool(value)
+            elif value is None:
+                value = spec.default
+            elif name in ("site_names", "offset_sites", "cage"):
+                value = _sites(name, value)
+            else:
+                value = _plain(_checked(name, value))
+            object.__setattr__(self, name, value)
         counting = self.count or self.components is not None or self.first_count is not None
         object.__setattr__(self, "count", bool(counting))
         object.__setattr__(self, "lattice_hints", self.lattice_hints or ())
@@ -98,6 +120,9 @@ def _checked(name: str, value: Any) -> np.ndarray:
             rule = f"a whole number from {least} to {_MOST_COMPONENTS}"
             good = one and x in range(least, _MOST_COMPONENTS + 1)
             x = x.astype(int) if good else x
+        case "offset_sign":
+            rule, good = "1 or -1", one and abs(x) == 1
+            x = x.astype(int) if good else x
         case "profile_width":
             rule, good = "a positive number of pixels", one and bool(x > 0)
         case _:
@@ -105,6 +130,17 @@ def _checked(name: str, value: Any) -> np.ndarray:
     if not good or not np.isfinite(x).all():
         raise InputError(f"The {name.replace('_', ' ')} must be {rule}, not {value!r}.")
     return x
+
+
+def _sites(name: str, value: Any) -> tuple[str, ...] | None:
+    """Names or numbers of sites, from a list of them or from a text with commas between them."""
+    items = re.split("[,;]", value) if isinstance(value, str) else np.ravel(value).tolist()
+    words = tuple(filter(None, (str(item).strip() for item in items)))
+    allowed = _NAME if name == "site_names" else rf"{_NAME}|\d+"
+    if not all(re.fullmatch(allowed, word) for word in words):
+        rule = "start with a letter" if name == "site_names" else "be names or numbers of sites"
+        raise InputError(f"The {name.replace('_', ' ')} must {rule}, as in Sr,Ti,O, not {value!r}.")
+    return words or None
 
 
 def _plain(values: np.ndarray) -> Any:

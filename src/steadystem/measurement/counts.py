@@ -4,6 +4,9 @@ As in StatSTEM, the components share one width, and their number is a local mini
 integrated classification likelihood (ICL). Here their means also lie on a smooth ladder, one rung
 for each further atom. So a thickness that no column has does not shift the counts above it, and
 the ladder, carried on to zero intensity, says how many atoms the thinnest columns hold.
+
+Where the intensities show no steps, nothing says what one atom adds. There are then no counts,
+unless the user sets that scale through the number of components.
 """
 
 from dataclasses import dataclass
@@ -22,6 +25,7 @@ _INSETS = (-0.15, 0.15, 0.45)  # starts: how far the end rungs are inside the da
 _RESOLVED = 4.0  # widths between rungs, at which 95 % of the columns are nearest to their own
 # Among unordered intensities, a ladder's Rayleigh statistic passes this once in 3,000 tries.
 _BEYOND_CHANCE = 8.0
+_MOST_GAIN, _MOST_LOSS = 2.0, 5.0  # of the last step of a ladder against its first
 # The first component's count is in doubt this far from a whole number, or this many steps from 0.
 _OFF_RUNG, _FAR_FROM_ZERO = 0.3, 5
 
@@ -32,13 +36,14 @@ class Counts:
 
     Attributes
     ----------
-    memberships : (N, G) each column's probability of each component; NaN without an intensity
+    memberships : (N, G) each column's probability of each component; NaN if it is not counted
     means, shares : (G,) each component's intensity and share of the columns
     width : the components' standard deviation
     first : the atoms in the first component
     criterion : the ICL of 1, 2, … components
     proposed : the number of components at its deepest local minimum
     resolved : whether the intensities show steps of single atoms
+    blur : the standard deviation of a count, in atoms, if they do not
     notes : reasons for caution, in words
     """
 
@@ -51,6 +56,7 @@ class Counts:
     proposed: int
     resolved: bool
     notes: tuple[str, ...]
+    blur: float = 0.0
 
     @property
     def probability(self) -> np.ndarray:
@@ -68,6 +74,21 @@ class Counts:
         return int(np.nansum(self.atoms))
 
     @property
+    def given(self) -> bool:
+        """Whether any column was counted."""
+        return bool(np.isfinite(self.memberships).any())
+
+    @property
+    def range(self) -> np.ndarray:
+        """(2, N) the least and the most atoms in each column, at the level of 95 %."""
+        below = self.memberships.cumsum(axis=1)
+        low, high = (self.first + np.sum(below < share, axis=1) for share in (0.025, 0.975))
+        reach = np.ceil(2 * self.blur)
+        return np.array(
+            [np.minimum(low, self.atoms - reach).clip(0), np.maximum(high, self.atoms + reach)]
+        )
+
+    @property
     def is_certain(self) -> np.ndarray:
         """(N,) which counts are right at the level of 95 %."""
         return self.resolved & (self.probability >= 0.95)
@@ -77,7 +98,10 @@ class Counts:
         atoms = self.atoms[:, None]
         chance = np.random.default_rng(3).random((len(atoms), draws))
         passed = sum(chance > edge[:, None] for edge in self.memberships.cumsum(axis=1).T)
-        return np.hstack([atoms, np.where(np.isnan(atoms), np.nan, self.first + passed)])
+        drawn = (
+            self.first + passed + self.blur * np.random.default_rng(4).standard_normal(chance.shape)
+        )
+        return np.hstack([atoms, np.where(np.isnan(atoms), np.nan, drawn)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,21 +156,34 @@ def count_atoms(
     else:  # the rungs mark nothing, so the thinnest and thickest columns set the scale
         reach = max(values.min() * (len(means) - 1) / np.ptp(values), 1)
         likeliest = int(reach)  # thin columns gain the light of atoms that are too faint to find
-    notes = []
-    if not resolved:
+    notes, memberships = [], mixture.memberships(intensity.values)
+    # Without steps, a count is out by the noise, and by where the rungs happen to lie.
+    blur = (
+        0.0
+        if resolved
+        else float(np.hypot(narrowest * max(len(means) - 1, 1) / np.ptp(values), 0.5))
+    )
+    if not resolved and components is None:
+        memberships[:] = np.nan
         notes.append(
-            "These intensities do not resolve single atoms, so the counts depend on the number of "
-            "components, and their probabilities are too high. Record more dose, or choose the "
-            "number from what is known of the specimen."
+            "These intensities do not resolve single atoms, so no counts are given. Record more "
+            "dose, or give the number of components: how many thicknesses you know there to be."
         )
-    if first is None and (abs(reach - likeliest) > _OFF_RUNG or reach > _FAR_FROM_ZERO):
+    elif not resolved:
+        notes.append(
+            "These intensities do not resolve single atoms. The counts are in proportion to the "
+            f"{components} components that were chosen, and even if that number is right, each is "
+            f"only known within ±{np.ceil(2 * blur):.0f} atoms. Their probabilities are too high."
+        )
+    uncertain = abs(reach - likeliest) > _OFF_RUNG or reach > _FAR_FROM_ZERO
+    if first is None and uncertain and (resolved or components):
         notes.append(
             f"The thinnest columns seem to hold {reach:.1f} atoms, which is uncertain, and all "
             "counts shift with it. Check the vacuum level, or give that number."
         )
     first = likeliest if first is None else first
     return Counts(
-        memberships=mixture.memberships(intensity.values),
+        memberships=memberships,
         means=means,
         shares=mixture.shares,
         width=mixture.width,
@@ -155,6 +192,7 @@ def count_atoms(
         proposed=proposed,
         resolved=resolved,
         notes=tuple(notes),
+        blur=blur,
     )
 
 
@@ -195,6 +233,10 @@ def _is_resolved(mixture: _Mixture, values: np.ndarray) -> bool:
     """Whether the rungs stand apart, and gather the values more tightly than chance would."""
     if len(mixture.means) < 2:
         return False
-    separation = np.median(np.diff(mixture.means)) / mixture.width
+    steps = np.interp(values, mixture.means, np.gradient(mixture.means))
+    separation = np.median(steps) / mixture.width
     rayleigh = len(values) * np.exp(-((2 * np.pi / separation) ** 2))
-    return bool(separation >= _RESOLVED and rayleigh > _BEYOND_CHANCE)
+    # One more atom never adds several times what the first did. Such a ladder fits something else.
+    rising = np.diff(mixture.means)
+    saturates = rising[-1] < _MOST_GAIN * rising[0] and rising[-1] > rising[0] / _MOST_LOSS
+    return bool(separation >= _RESOLVED and rayleigh > _BEYOND_CHANCE and saturates)

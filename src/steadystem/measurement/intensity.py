@@ -2,7 +2,8 @@
 
 The sum over a column's Voronoi cell holds all the light, but also a cell's worth of the support's
 texture and the tails of brighter neighbours. The light at a column's core is cleaner, but is only
-a part. So the cells' sums give the total of each neighbourhood, and the cores divide it up.
+a part. So the cells' sums give the total of each neighbourhood, and the cores divide it up. The
+floor between the columns is their merged tails, so a site gets of it in proportion to its height.
 """
 
 from dataclasses import dataclass
@@ -10,15 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
 
 from steadystem.errors import InputError
+from steadystem.measurement.grains import NONE, Lattice
 from steadystem.measurement.light import DRAWS, Light, gaussian
 from steadystem.measurement.quantity import Quantity, from_samples
 from steadystem.model.noise import CALIBRATION_PIXELS
 
 # In units of the spacing between columns:
 _CELL_RADIUS = 0.8  # reaches the corners of a square cell
-_VACUUM = 1.5  # further than this from every column, their tails have died away
+# Further than this from every column, their tails have died away. A small view must do with less.
+_VACUUM = (1.5, 1.0)
+_EDGE = 1.3  # within this of the edge, a column may lack a neighbour
 _NEIGHBOURHOOD = 2.0  # the σ of a neighbourhood, which averages the texture of about 30 cells
 _LEAST_VACUUM = 3  # cells' worth of area: a missed column or two are no vacuum
 _LEAST_SEEN = 0.95  # of a column's core, for it to be measured
@@ -26,6 +31,11 @@ _LEAST_SEEN = 0.95  # of a column's core, for it to be measured
 # allow, as measured in 52 simulated series. The fit reads the noise from differences that overlap,
 # which accounts for 1.6.
 _ZERO_SCATTER = 2.3
+# The detector's zero is used if its error is under this share of the signal above it, and if it is
+# less than this many times the columns' height below the gaps. Real dark-field frames have up to
+# 0.06 and 1.6. In phase images and simulations the noise says nothing of a zero.
+_SURE_ZERO, _DEEPEST_ZERO = 0.15, 3.0
+_RATIO_TO = 4  # columns of sublattice 0 that a column's intensity is divided by
 _CALIBRATED_FRAMES = 4  # at most, from which it reads the noise
 
 GIVEN, EMPTY, DETECTOR, GAPS = (
@@ -45,14 +55,16 @@ class Level:
     error: float = 0.0
 
 
-def intensities(light: Light, vacuum_level: float | None = None) -> tuple[Quantity, Level]:
+def intensities(
+    light: Light, sublattice: np.ndarray, vacuum_level: float | None = None
+) -> tuple[Quantity, Level]:
     """Each column's intensity in the input's units × px², and the level below it."""
     distance, owner = _cells(light)
     level = _level(light, distance) if vacuum_level is None else Level(vacuum_level, GIVEN)
     above = light.image - light.sign * level.value
     rng = np.random.default_rng(1)
-    cores, seen = _cores(light, above, rng)
-    if level.source == GIVEN and seen.any() and np.median(cores[seen, 0]) <= 0:
+    cores, floors, seen = _cores(light, above, rng)
+    if level.source == GIVEN and np.nanpercentile(above, 90) <= 0:
         low, high = np.sort(light.sign * np.nanpercentile(light.image, [1, 99]))
         raise InputError(
             f"The columns do not stand out from a vacuum level of {level.value:g}. Give it in the "
@@ -65,12 +77,30 @@ def intensities(light: Light, vacuum_level: float | None = None) -> tuple[Quanti
     variances = np.bincount(owner[known], light.variances(light.image[known]), size)
     totals = sums[:, None] + np.sqrt(variances)[:, None] * _unit_draws(rng, size)
     totals += np.bincount(owner[known], minlength=size)[:, None] * level.error * _unit_draws(rng, 1)
-    whole = seen.copy()
+    whole = seen & ~_at_edge(light)
     whole[owner[inside & ~ndimage.binary_erosion(np.isfinite(above))]] = False
-    samples = cores * _total_over_core(light, totals, cores, whole if whole.any() else seen)
+    samples = cores + floors * _share_of_site(light, sublattice)[:, None]
+    samples *= _total_over_core(light, totals, cores + floors, whole if whole.any() else seen)
     samples[: light.count, 1:] *= 1 + light.stretch
     samples[~seen] = np.nan
     return from_samples("intensity", "input units × px²", samples[: light.count]), level
+
+
+def ratios_to_first_site(intensity: Quantity, positions: np.ndarray, lattice: Lattice) -> Quantity:
+    """The other sites' intensities over the mean of the nearest columns of sublattice 0.
+
+    The thickness cancels in it, and so do the errors that neighbours share, such as the level's.
+    """
+    samples = intensity.values[:, None] + np.pad(intensity.draws, ((0, 0), (1, 0)))
+    ratios = np.full(samples.shape, np.nan)
+    for grain in np.setdiff1d(lattice.grain, NONE):
+        own = (lattice.grain == grain) & (intensity.values > 0)
+        first = np.flatnonzero(own & (lattice.sublattice == 0))
+        rows = (lattice.grain == grain) & (lattice.sublattice > 0)
+        if len(first) >= _RATIO_TO:
+            nearest = first[KDTree(positions[first]).query(positions[rows], _RATIO_TO)[1]]
+            ratios[rows] = _RATIO_TO * samples[rows] / sum(samples[each] for each in nearest.T)
+    return from_samples("intensity ratio", f"to {lattice.label(0)}", ratios)
 
 
 def _cells(light: Light) -> tuple[np.ndarray, np.ndarray]:
@@ -89,19 +119,29 @@ def _level(light: Light, distance: np.ndarray) -> Level:
     """The vacuum or support where the image shows it, or else the best guess at it."""
     known = np.isfinite(light.image)
     smooth = _smoothed(light.image, light.width / 2)[0]
-    far = known & (distance > _VACUUM * light.spacing)
-    gaps = known & ~far & (distance > min(3 * light.width, light.spacing / 2))
+    gaps = known & (distance > min(3 * light.width, light.spacing / 2))
+    gaps &= distance <= _VACUUM[0] * light.spacing
     if not gaps.any():
         gaps = known
-    if far.sum() > _LEAST_VACUUM * light.spacing**2:
-        empty = float(np.median(smooth[far]))
-        if empty <= np.percentile(smooth[gaps], 90):  # else it is matter, such as a cap
+    for reach in _VACUUM:
+        far = known & (distance > reach * light.spacing)
+        if far.sum() > _LEAST_VACUUM * light.spacing**2:
+            empty, near = float(np.median(smooth[far])), gaps & ~far
+            if near.any() and empty > np.percentile(smooth[near], 90):
+                break  # it is matter, such as a cap
             patches = far.sum() / (np.pi * light.width**2)  # that the smoothing leaves independent
             return Level(light.sign * empty, EMPTY, float(np.std(smooth[far]) / np.sqrt(patches)))
     # The detector's zero cannot be above the image, and is no help in bright field.
-    lowest = float(np.percentile(smooth[gaps], 2))
-    if light.sign > 0 and light.noise.model != "gaussian" and light.noise.offset < lowest:
-        return Level(light.noise.offset, DETECTOR, _error_of_zero(light))
+    lowest, zero = float(np.percentile(smooth[gaps], 2)), light.noise.offset
+    contrast = np.percentile(smooth[known], 99.5) - lowest
+    if (
+        light.sign > 0
+        and light.noise.model != "gaussian"
+        and 0 < lowest - zero < _DEEPEST_ZERO * contrast
+    ):
+        error = _error_of_zero(light)
+        if error < _SURE_ZERO * (smooth[known].mean() - zero):
+            return Level(zero, DETECTOR, error)
     return Level(light.sign * lowest, GAPS)
 
 
@@ -113,10 +153,8 @@ def _error_of_zero(light: Light) -> float:
     return _ZERO_SCATTER / float(np.sqrt(information)) if information > 0 else 0.0
 
 
-def _cores(
-    light: Light, above: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """(C, 1 + S) the light in each core, less its neighbours', and (C,) which cores are in view."""
+def _cores(light: Light, above: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """(C, 1 + S) each core's light above the floor and that floor's, and (C,) which are in view."""
     width, points = light.width, light.positions.T
     smooth, coverage = _smoothed(above, width)
     seen = ndimage.map_coordinates(coverage, points, order=1) > _LEAST_SEEN
@@ -134,12 +172,42 @@ def _cores(
     noise = _by_neighbours(light, shared) @ _unit_draws(rng, len(peaks))
     samples = peaks[:, None] + np.sqrt(np.maximum(variance, 0))[:, None] * noise
 
-    cores = np.zeros_like(samples)
+    cores, floors = np.zeros((2, *samples.shape))
     if seen.any():
-        own = overlap[seen][:, seen]
+        own, near = overlap[seen][:, seen], _neighbourhoods(light, seen)[seen]
+        floor = samples - (overlap @ (light.heights * seen) * light.weights.sum())[:, None]
+        floor = near @ floor / near.sum(axis=1)[:, None]
         own.setdiag(own.diagonal() * (1 + 1e-6))  # two columns may lie in one place
-        cores[seen] = splu(own.tocsc()).solve(samples[seen])
-    return cores, seen
+        solve = splu(own.tocsc()).solve
+        # Beside the edge of the view, a column would also get the floor of neighbours beyond it.
+        area = solve(np.ones(seen.sum()))
+        area[_at_edge(light)[seen]] = np.median(area)
+        cores[seen], floors[seen] = solve(samples[seen] - floor), floor * area[:, None]
+    return cores, floors, seen
+
+
+def _at_edge(light: Light) -> np.ndarray:
+    """(C,) the columns whose neighbours may be out of view, so that their cells are too large."""
+    known = np.isfinite(light.image)
+    low, high = np.transpose([np.flatnonzero(known.any(axis))[[0, -1]] for axis in (1, 0)])
+    return (
+        np.minimum(light.positions - low, high - light.positions).min(axis=1)
+        < _EDGE * light.spacing
+    )
+
+
+def _share_of_site(light: Light, sublattice: np.ndarray) -> np.ndarray:
+    """(C,) the mean height of each column's site in its neighbourhood, over that of all sites."""
+    sites = np.full(len(light.positions), NONE)
+    sites[: light.count] = sublattice
+    own, every, weight = np.zeros((3, len(sites)))
+    for site in range(sites.max() + 1):
+        near, columns = sites[light.neighbours] == site, np.sum(sites == site)
+        mean = np.sum(light.heights[light.neighbours] * near, axis=1) / near.sum(axis=1).clip(1)
+        own[sites == site] = mean[sites == site]
+        every += columns * mean
+        weight += columns * near.any(axis=1)
+    return np.divide(own * weight, every, out=np.ones(len(own)), where=own > 0)
 
 
 def _total_over_core(
@@ -148,11 +216,16 @@ def _total_over_core(
     """(C, 1 + S) that ratio in each column's neighbourhood, from the cells that are ``whole``."""
     if not whole.any():
         return np.ones_like(cores)
-    closeness = np.exp(-_neighbour_squares(light) / (2 * (_NEIGHBOURHOOD * light.spacing) ** 2))
-    near = _by_neighbours(light, closeness * whole[light.neighbours])
+    near = _neighbourhoods(light, whole)
     # A tenth of an average column joins each neighbourhood, for those that have no light.
     total, core = (near @ part + part[whole].mean(axis=0) / 10 for part in (totals, cores))
     return total / np.where(core > 0, core, np.nan)
+
+
+def _neighbourhoods(light: Light, counted: np.ndarray) -> sparse.csr_array:
+    """(C, C) the weight of each of the (C,) ``counted`` columns in each column's neighbourhood."""
+    closeness = np.exp(-_neighbour_squares(light) / (2 * (_NEIGHBOURHOOD * light.spacing) ** 2))
+    return _by_neighbours(light, closeness * counted[light.neighbours])
 
 
 def _smoothed(image: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:

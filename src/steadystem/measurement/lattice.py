@@ -1,26 +1,21 @@
-"""The translations that carry a crystal onto itself, found from its atoms alone.
+"""The translations that carry a patch of columns onto itself, from their positions alone.
 
-The vectors between near neighbours are gathered into clusters. A cluster's support is the share of
-atoms that have a partner there, among those whose partner would lie in the crystal. A lattice
-vector has nearly full support; a bond within the cell (of a honeycomb, say) has half. A step along
-which the heights alternate, as from a perovskite's A column to its B column, is no lattice vector
-either. Only neighbours' heights are compared, so interfaces and wedges do not matter.
+Every lattice vector leads from any column to another, so the steps from a few central columns hold
+them all. A step's support is the share of columns that have a partner there, among those whose
+partner would lie in the patch. A lattice vector has nearly full support; a bond within the cell (of
+a honeycomb, say) has half. Whether the partners are also alike is for `supercells` to judge.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from steadystem.errors import InputError
-from steadystem.model.atoms import Atoms
-
-_NEIGHBOURS = 36  # enough to reach the next cell in both directions of a long, narrow cell
-_MOST_STARTS = 400
-_MOST_TRIED = 2000  # steps that a cluster may start from: those of 50 atoms, which show them all
+_CENTRES = 3  # columns whose steps are tried, since one may lie beside a vacancy
+_ROUNDS, _KEPT = (24, 150), 40  # the columns that each step is tried on, and the steps that go on
+_STRICT = 0.5  # of the pairing radius
 _LEAST_SUPPORT = 0.3
-_GOOD_SUPPORT = 0.75
-# Heights alternate if two or three steps change them by less than this share of what one does.
-# Noise and random alloys give 1, and a gradient gives more.
-_ALTERNATING = 0.65
+_GOOD_SUPPORT = 0.82  # of the best. Vacancies make the supports in a small patch scatter this much.
 
 
 def pairing_radius(positions: np.ndarray) -> float:
@@ -28,119 +23,87 @@ def pairing_radius(positions: np.ndarray) -> float:
     return float(np.median(KDTree(positions).query(positions, 2)[0][:, 1])) / 4
 
 
-def lattice_vectors(atoms: Atoms) -> np.ndarray:
-    """(2, 2) or (3, 2) vectors (dy, dx) between equivalent atoms, in pixels.
+def primitive_vectors(positions: np.ndarray) -> Iterator[np.ndarray]:
+    """(2, 2) the two shortest translations as (dy, dx): roughly, and then strictly judged.
 
-    The first two span the cell: the shortest (of equals, the nearest to an image axis) and the
-    shortest in another direction. Hexagonal and other centred lattices get a third, at right
-    angles to the first, which is the paper's vertical distance.
+    The rough ones allow for strain and polar offsets. The strict ones are for a large cell whose
+    columns nearly repeat within it.
     """
-    cell, _ = primitive_cell(atoms.positions, log_heights(atoms))
-    if not cell:
-        raise InputError(
-            f"No lattice was found among these {len(atoms)} atoms. Choose one kind of column or "
-            "one grain, or give the vector between two equivalent atoms."
+    vectors, supports = _translations(positions)
+    earlier = np.inf
+    for support in supports.T if len(vectors) else ():
+        first = vectors[_shortest(vectors, support)]
+        areas = np.abs(vectors @ [first[1], -first[0]])
+        apart = areas > 0.2 * (first @ first) + 0.5 * pairing_radius(positions) * np.hypot(
+            *vectors.T
         )
-    first, second = cell
-    across = 2 * second - np.copysign(1, second @ first) * first
-    if abs(across @ first) < 0.12 * (first @ first):
-        cell.append(across)
-    return np.array([v * np.sign(v[np.argmax(np.abs(v))]) for v in cell])
+        if apart.any():
+            second = _shortest(vectors, support * apart)
+            if abs(areas[second] / earlier - 1) > 0.1:
+                earlier = areas[second]
+                yield np.array([first, vectors[second]])
 
 
-def log_heights(atoms: Atoms) -> np.ndarray:
-    """(N,) the logarithm of each height. Where any is unknown, the kinds stand in for them."""
-    return np.log(atoms.heights) if np.all(atoms.heights > 0) else -1.0 * atoms.kinds
+def reduced(vectors: np.ndarray) -> np.ndarray:
+    """(2, 2) the whole multiples of two vectors that span the same lattice and are shortest.
 
-
-def primitive_cell(
-    positions: np.ndarray, brightness: np.ndarray | None = None
-) -> tuple[list[np.ndarray], float]:
-    """The two shortest translations and the lesser of their supports; none if there are none.
-
-    Without the `log_heights` as ``brightness``, all columns count as alike.
+    This is Lagrange's reduction. Of about equal cells it takes the one nearest to the image's axes.
     """
-    vectors, support = _translations(positions, brightness)
-    if not len(vectors):
-        return [], 0.0
-    first = _shortest(vectors, support, np.array([(0.0, 1.0), (0.98, 0.0)]))
-    dy, dx = vectors[first] / np.hypot(*vectors[first])
-    apart = np.abs(vectors @ [dx, -dy]) > 0.15 * np.hypot(*vectors.T)
-    if not apart.any():
-        return [], 0.0
-    second = _shortest(vectors, np.where(apart, support, 0), np.array([(0.8, 0.6)]))
-    return [vectors[first], vectors[second]], float(support[[first, second]].min())
+    steps = np.eye(2, dtype=int)
+    while True:
+        steps = steps[np.argsort(np.hypot(*(steps @ vectors).T))]
+        short, long = steps @ vectors
+        if abs(overlap := short @ long / (short @ short)) < 0.501:
+            break
+        steps[1] -= round(overlap) * steps[0]
+    # A hexagonal or centred lattice has a third vector as short as the second.
+    three = np.vstack([steps, steps[1] - np.copysign(1, overlap).astype(int) * steps[0]])
+    lengths = np.hypot(*(three @ vectors).T)
+    lengths[2] *= 1 if abs(overlap) > 0.4 else 2
+    preference = np.abs(three @ vectors @ [[0, 0.7], [1, 0.6]]) / lengths[:, None]
+    first = np.argmax(np.where(lengths < 1.08 * lengths[0], preference[:, 0], -1))
+    lengths[first] = np.inf
+    second = np.argmax(np.where(lengths < 1.08 * lengths.min(), preference[:, 1], -1))
+    return upright(three[[first, second]] @ vectors) @ three[[first, second]]
 
 
-def _translations(
-    positions: np.ndarray, brightness: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The vectors that carry many atoms onto their like, and the support of each."""
+def upright(vectors: np.ndarray) -> np.ndarray:
+    """(2, 2) the swap and signs that make a point more to the right, and b more down."""
+    steps = np.eye(2, dtype=int)[np.argsort(np.abs(vectors[:, 0]) / np.hypot(*vectors.T))]
+    a, b = steps @ vectors
+    return steps * np.where([[a[1] < 0], [b[0] < 0]], -1, 1)
+
+
+def _translations(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors that carry many columns onto others, and their rough and strict support."""
     try:
         hull = ConvexHull(positions).equations
     except (QhullError, ValueError):
-        return np.empty((0, 2)), np.empty(0)
+        return np.empty((0, 2)), np.empty((0, 2))
     radius, tree = pairing_radius(positions), KDTree(positions)
-    rows = np.random.default_rng(0).permutation(len(positions))[:_MOST_STARTS]
-    starts = positions[rows]
-    lengths, partners = tree.query(starts, min(_NEIGHBOURS + 1, len(positions)))
-    steps = (positions[partners] - starts[:, None])[lengths > radius]
-    # Among few atoms, even unordered ones, the best of many vectors pairs some by chance.
-    floor = _LEAST_SUPPORT + 1.6 / np.sqrt(len(starts))
-    vectors, supports = [], []
-    for vector in cluster_centres(steps, radius, max(3, len(starts) // 10)):
-        targets = starts + vector
-        paired = tree.query(targets, distance_upper_bound=radius)[0] < radius
-        possible = paired | np.all(targets @ hull[:, :2].T + hull[:, 2] <= 0, axis=1)
-        support = paired.sum() / max(possible.sum(), len(starts) / 4, 4)
-        if support < floor:
-            continue
-        if brightness is None or not _alternates(tree, brightness, rows, vector, radius):
-            vectors.append(vector)
-            supports.append(support)
-    return np.reshape(vectors, (-1, 2)), np.array(supports)
+    centres = positions[tree.query(positions.mean(axis=0), _CENTRES)[1]]
+    lengths, ends = tree.query(centres, min(max(len(positions) // 3, 30), len(positions)))
+    vectors = (positions[ends] - centres[:, None])[lengths > 2 * radius]
+    shuffled = np.random.default_rng(0).permutation(positions)
+    for count in _ROUNDS:
+        targets = shuffled[:count] + vectors[:, None]
+        misses, partners = tree.query(targets, distance_upper_bound=1.6 * radius)
+        near = np.isfinite(misses)
+        apart = (positions[np.where(near, partners, 0)] - targets) * near[..., None]
+        shift = apart.sum(axis=1) / np.maximum(near.sum(axis=1), 1)[:, None]
+        misses = np.where(near, np.linalg.norm(apart - shift[:, None], axis=-1) / radius, np.inf)
+        paired = np.stack([misses < 1.2, np.exp(-((misses / _STRICT) ** 2))], axis=-1)
+        possible = (misses < 1.2) | np.all(targets @ hull[:, :2].T + hull[:, 2] <= -radius, axis=-1)
+        support = paired.sum(1) / possible.sum(1, keepdims=True).clip(max(targets.shape[1] / 4, 4))
+        # The shortest of the well-supported steps go on, by either judgment.
+        rank = np.hypot(*vectors.T)[:, None] + 1e6 * (support < 0.75 * support.max(0, initial=0))
+        best = np.unique(np.argsort(rank, axis=0)[:_KEPT])
+        vectors, support = (vectors + shift)[best], support[best]
+    # Among few columns, even unordered ones, the best of many vectors pairs some by chance.
+    real = support[:, 0] > _LEAST_SUPPORT + 1.8 / np.sqrt(targets.shape[1])
+    return vectors[real], support[real]
 
 
-def _alternates(
-    tree: KDTree, brightness: np.ndarray, starts: np.ndarray, vector: np.ndarray, radius: float
-) -> bool:
-    """Whether columns two or three steps apart are clearly more alike than neighbours."""
-    ends, changes = starts, []
-    for _ in range(3):
-        misses, ends = tree.query(tree.data[ends] + vector, distance_upper_bound=radius)
-        starts, ends = starts[misses < radius], ends[misses < radius]
-        changes.append(np.abs(brightness[ends] - brightness[starts]))
-    near = changes[0]
-    for far in changes[1:]:
-        if len(far) > 2 and far.mean() < _ALTERNATING * near.mean():
-            chance = near.std() * np.sqrt(1 / len(near) + 1 / len(far))
-            if near.mean() - far.mean() > 3 * chance:
-                return True
-    return False
-
-
-def cluster_centres(steps: np.ndarray, radius: float, fewest: int) -> list[np.ndarray]:
-    """Modes of the (M, 2) steps, by mean shift from the densest that is not yet in a cluster."""
-    if not len(steps):
-        return []
-    tree, tried = KDTree(steps), steps[:_MOST_TRIED]
-    density = np.zeros(len(steps), int)
-    density[: len(tried)] = tree.query_ball_point(tried, radius, return_length=True)
-    centres = []
-    while density.max() >= fewest:
-        start = int(np.argmax(density))
-        centre = steps[start]
-        for _ in range(4):
-            before, centre = centre, steps[tree.query_ball_point(centre, radius)].mean(0)
-            if np.array_equal(before, centre):
-                break
-        density[[start, *tree.query_ball_point(centre, 2 * radius)]] = 0
-        centres.append(centre)
-    return centres
-
-
-def _shortest(vectors: np.ndarray, support: np.ndarray, preferred: np.ndarray) -> int:
-    """The shortest well-supported vector; of about equal ones, the nearest to a ``preferred``."""
-    lengths = np.where(support >= _GOOD_SUPPORT * support.max(), np.hypot(*vectors.T), np.inf)
-    alignment = np.abs(vectors @ preferred.T).max(axis=1) / lengths
-    return int(np.argmax(np.where(lengths < 1.08 * lengths.min(), alignment, -1)))
+def _shortest(vectors: np.ndarray, support: np.ndarray) -> int:
+    good = support >= _GOOD_SUPPORT * support.max()
+    return int(np.argmin(np.where(good, np.hypot(*vectors.T), np.inf)))

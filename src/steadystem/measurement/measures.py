@@ -1,41 +1,77 @@
-"""From atoms to answers: `measure`, and the `Measurement` that it gives."""
+"""From atoms to answers: `measure`, and the `Measurement` that it gives.
 
-from collections.abc import Iterator, Mapping
+To add a measure, write a function that returns it as a `Quantity`, call that from a cached property
+of `Measurement`, and give it a line in `MEASURES`. The table, the means, the profile, the map and
+the workbench follow from that line. What it takes from `Measurement.bonds` has the scan's errors.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from steadystem.errors import InputError
-from steadystem.measurement import words
+from steadystem.measurement import findings, words
 from steadystem.measurement.bonds import Bonds
 from steadystem.measurement.choices import MeasureChoices, inside
 from steadystem.measurement.counts import Counts, count_atoms
 from steadystem.measurement.ellipticity import ellipticities
-from steadystem.measurement.grains import NONE, Lattice, find_lattice
-from steadystem.measurement.intensity import Level, intensities
+from steadystem.measurement.grains import NONE, Candidate, Lattice, find_lattice
+from steadystem.measurement.intensity import Level, intensities, ratios_to_first_site
 from steadystem.measurement.light import DRAWS, Light, light_of
-from steadystem.measurement.offsets import offsets
+from steadystem.measurement.offsets import Cage, cages_of, dumbbells, dumbbells_of, offsets
 from steadystem.measurement.profiles import Planes, Profile, planes_along
 from steadystem.measurement.quantity import Quantity, from_samples
-from steadystem.measurement.reference import reference_of
+from steadystem.measurement.reference import misorientations, pixel_map, reference_of
 from steadystem.measurement.strain import spacings, strains
+from steadystem.measurement.unevenness import Unevenness, unevenness_of
+from steadystem.model.finding import Finding, verdict_of
 from steadystem.model.result import Result
 
-# The measures in measures.csv's order, each with the cached property that works it out.
-_GROUPS = {
-    **dict.fromkeys(("exx", "eyy", "exy", "rotation"), "_strains"),
-    **dict.fromkeys(("offset_y", "offset_x"), "_offsets"),
-    "intensity": "_intensities",
-    **dict.fromkeys(("ellipticity", "ellipse_angle"), "_ellipticities"),
-    "count": "_counted",
-    **dict.fromkeys(("spacing_a", "spacing_b", "cell_angle"), "_spacings"),
-    **dict.fromkeys(("offset", "offset_y_pm", "offset_x_pm", "offset_pm"), "_offsets"),
-    **dict.fromkeys(("spacing_a_pm", "spacing_b_pm"), "_spacings"),
-    "cross_section": "_intensities",
+
+class Measure(NamedTuple):
+    """The cached property that works a measure out, and when there is one.
+
+    A length also has a twin whose name ends in "_pm", if the pixel size is known.
+    """
+
+    group: str
+    is_length: bool = False
+    applies: Callable[["Measurement"], object] = lambda _: True
+
+
+MEASURES = {
+    "exx": Measure("_strains"),
+    "eyy": Measure("_strains"),
+    "exy": Measure("_strains"),
+    "rotation": Measure("_strains"),
+    "spacing_a": Measure("_spacings", True),
+    "spacing_b": Measure("_spacings", True),
+    "c_over_a": Measure("_spacings"),
+    "cell_angle": Measure("_spacings"),
+    "offset": Measure("_offsets", True),
+    "offset_y": Measure("_offsets", True),
+    "offset_x": Measure("_offsets", True),
+    "dumbbell_length": Measure("_dumbbells", True, lambda m: m.dumbbells),
+    "dumbbell_angle": Measure("_dumbbells", False, lambda m: m.dumbbells),
+    "ellipticity": Measure("_ellipticities"),
+    "ellipse_angle": Measure("_ellipticities"),
+    "intensity": Measure("_intensities"),
+    "intensity_ratio": Measure("_ratios", False, lambda m: m.lattice.sublattice.max() > 0),
+    "cross_section": Measure("_intensities", False, lambda m: m.choices.beam_level is not None),
+    "count": Measure("_counted", False, lambda m: m.choices.count),
 }
+_OF_POSITIONS = ("_strains", "_spacings", "_offsets", "_dumbbells")
+# Programs rely on the order of these columns of measures.csv. Other measures come at its end.
+FIRST_MEASURES = (
+    *("exx", "eyy", "exy", "rotation", "offset_y", "offset_x", "intensity", "ellipticity"),
+    *("ellipse_angle", "count", "spacing_a", "spacing_b", "cell_angle", "offset", "offset_y_pm"),
+    *("offset_x_pm", "offset_pm", "spacing_a_pm", "spacing_b_pm", "cross_section"),
+)
 AXES_COLUMN = "x_right_y_down"  # a column of ones, by which a table of numbers states its axes
 
 
@@ -82,29 +118,49 @@ class Measurement(Mapping[str, Quantity]):
     result, choices : what was measured, and how
     lattice : each column's ``grain``, ``sublattice`` and cell ``indices``, and the unit ``cells``
     reference : the unstrained cells, and the calibration
+    unevenness : what the reference shows of a scan in one direction; None if nothing
+    bonds : the positions that are measured, with draws of their errors
+    cages, dumbbells : the sites that have offsets, and those that are half of a close pair
     """
 
     def __init__(
         self, result: Result, choices: MeasureChoices, lattice: Lattice | None = None
     ) -> None:
         self.result, self.choices = result, choices
-        self.lattice = lattice or find_lattice(result.atoms, np.array(choices.lattice_hints))
-        self._bonds = Bonds(result, self.lattice)
-        local = self._bonds.local_cells()
-        self.reference = reference_of(result, self.lattice, local, choices)
-        self._usual = inside(choices.reference, result.atoms.positions)
-        # One frame has no other to check its scan against. Only the reference can show its faults.
-        self._control = self._usual & (len(result.estimate.motion.used) == 1)
-        self._strains = strains(self._bonds, local, self.reference, self._control)
+        self._unnamed = lattice or find_lattice(result.atoms, np.array(choices.lattice_hints))
+        self.lattice = self._unnamed.named(choices.site_names or ())
+        self.bonds, motion = Bonds.of(result, self.lattice), result.estimate.motion
+        self.unevenness: Unevenness | None = None
+        if motion.slow_axis is not None or choices.straighten:
+            self.unevenness = unevenness_of(
+                self.bonds,
+                inside(choices.reference, result.atoms.positions),
+                pixel_map(result.pixel_size_nm),
+                chosen=choices.reference is not None,
+                one_frame=len(motion.used) == 1,
+                fast_axis=motion.fast_axis,
+                straighten=choices.straighten,
+            )
+        if self.unevenness:
+            self.bonds = self.unevenness.total
+        self.reference = reference_of(result, self.bonds, choices)
+        self.cages: list[Cage] = cages_of(self.lattice, self.reference, choices)
+        self.dumbbells: list[Cage] = dumbbells_of(self.lattice, self.reference)
+        if choices.straighten and not self.unevenness:
+            raise InputError(
+                "Straightening needs a reference of at least three by three unit cells."
+            )
         if choices.beam_level is not None and self.pixel_size_nm is None:
             raise InputError("Cross-sections need a pixel size. Give one, or lattice constants.")
+        if choices.subtract_offset:
+            self.get("offset")  # so that a reference without offsets is refused at once
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # a Mapping would compare every measure
 
     def __iter__(self) -> Iterator[str]:
-        choices, calibrated = self.choices, self.pixel_size_nm is not None
-        has = {"count": choices.count, "cross_section": choices.beam_level is not None}
-        return (name for name in _GROUPS if has.get(name, calibrated or "_pm" not in name))
+        names = [name for name, each in MEASURES.items() if each.applies(self)]
+        names += [f"{name}_pm" for name in names if MEASURES[name].is_length and self.pixel_size_nm]
+        return (name for name in dict.fromkeys([*FIRST_MEASURES, *names]) if name in names)
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
@@ -115,7 +171,7 @@ class Measurement(Mapping[str, Quantity]):
     def __getitem__(self, name: str) -> Quantity:
         if name not in self:
             raise KeyError(f"There is no measure {name!r}. There are {', '.join(self)}.")
-        return getattr(self, _GROUPS[name])[name]
+        return getattr(self, _group(name))[name]
 
     def __str__(self) -> str:
         return words.summary(self)
@@ -135,23 +191,48 @@ class Measurement(Mapping[str, Quantity]):
         """The atoms in each column, with the mixture and the criterion behind them."""
         return count_atoms(self["intensity"], self.choices.components, self.choices.first_count)
 
+    @cached_property
+    def misorientations(self) -> dict[tuple[int, int], tuple[float, float]]:
+        """For each pair of grains of one crystal, the least turn from first to second in degrees.
+
+        It is clockwise, and comes with its error.
+        """
+        return misorientations(self.reference)
+
+    @property
+    def candidates(self) -> tuple[Candidate, ...]:
+        """Other cells that the crystal could be said to have, with the hints that choose them."""
+        return self.lattice.candidates
+
+    @property
+    def verdict(self) -> str:
+        """Whether these numbers can be used, if the fit's can: "fine", "check" or "do not use"."""
+        return verdict_of(self.findings())
+
+    def findings(self, *names: str) -> tuple[Finding, ...]:
+        """Faults and limits, the gravest first: of the measures with these names, or of all."""
+        return findings.findings(self, names or tuple(self))
+
     def with_choices(self, choices: MeasureChoices) -> "Measurement":
         """The same fit with other choices. What does not depend on them is not worked out again."""
         if choices == self.choices:
             return self
         same_lattice = choices.lattice_hints == self.choices.lattice_hints
-        other = Measurement(self.result, choices, self.lattice if same_lattice else None)
-        kept = ["_light", "_ellipticities"]
-        kept += ["_photometry"] * (choices.vacuum_level == self.choices.vacuum_level)
+        other = Measurement(self.result, choices, self._unnamed if same_lattice else None)
+        kept = ["_light"]
+        kept += ["_ellipticities"] * (other.pixel_size_nm == self.pixel_size_nm)
+        kept += ["_photometry"] * (
+            same_lattice and choices.vacuum_level == self.choices.vacuum_level
+        )
         vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return other
 
     def notes(self, name: str | None = None) -> tuple[str, ...]:
-        """Limits and reasons for caution, in words: of one measure, or of all."""
-        return words.notes(self, list(self) if name is None else [name])
+        """The texts of the `findings`: of one measure, or of all."""
+        return tuple(finding.text for finding in (self.findings(name) if name else self.findings()))
 
     def methods(self) -> str:
-        """A paragraph for a paper, with the settings and the citation."""
+        """A paragraph for a paper, with the settings, the verdicts, the limits and the citation."""
         return words.methods(self)
 
     def physical(self, name: str) -> str:
@@ -159,14 +240,33 @@ class Measurement(Mapping[str, Quantity]):
         other = "cross_section" if name == "intensity" else f"{name}_pm"
         return other if other in self else name
 
+    def noise_errors(self, name: str) -> np.ndarray:
+        """(N,) the part of a measure's errors that the fit gives, without the scan's unevenness."""
+        return (self._from_noise if _group(name) in _OF_POSITIONS else self)[name].errors
+
     def mean(
-        self, name: str, region: ArrayLike | None = None, sublattice: int | None = None
+        self, name: str, region: ArrayLike | None = None, sublattice: int | str | None = None
     ) -> tuple[float, float]:
-        """A measure's mean and the mean's error, in a rectangle or polygon or everywhere."""
+        """A measure's mean and the mean's error, in a rectangle or polygon or everywhere.
+
+        ``sublattice`` is a site's number or name. Offsets and ellipticities are averaged as
+        vectors, and the sites of a cell count equally towards its mean offset.
+        """
         chosen = inside(region, self.result.atoms.positions)
         if sublattice is not None:
-            chosen &= self.lattice.sublattice == sublattice
+            chosen &= self.lattice.called(str(sublattice))
         return self[name].mean(chosen)
+
+    def site_means(
+        self, name: str, region: ArrayLike | None = None
+    ) -> dict[str, tuple[float, float]]:
+        """The `mean` of each site that has the measure, by the site's label."""
+        chosen = inside(region, self.result.atoms.positions) & np.isfinite(self[name].values)
+        sublattices = self.lattice.sublattice
+        return {
+            self.lattice.label(site): self[name].mean(chosen & (sublattices == site))
+            for site in np.setdiff1d(sublattices[chosen], NONE).tolist()
+        }
 
     def profile(self, name: str) -> Profile:
         """A measure plane by plane, along the line of ``choices.profile``."""
@@ -184,16 +284,35 @@ class Measurement(Mapping[str, Quantity]):
         atoms, lattice = self.result.atoms, self.lattice
         labels = np.vstack([lattice.sublattice, lattice.grain, lattice.indices.T])
         sublattice, *place = np.where(lattice.grain == NONE, np.nan, labels)
-        y, x = atoms.positions.T
-        table = {"id": atoms.ids, "y": y, "x": x, "sublattice": sublattice}
+        y, x = self.bonds.points.imag, self.bonds.points.real
+        first = {"id": atoms.ids, "y": y, "x": x, "sublattice": sublattice}
+        last = dict(zip(("grain", "cell_a", "cell_b"), place, strict=True))
+        last[AXES_COLUMN] = np.ones(len(atoms), int)
         for name, quantity in self.items():
+            table = first if name in FIRST_MEASURES else last
             table[name] = quantity.values
             if name == "count":
                 table["count_probability"] = self.counts.probability
+                last["count_low"], last["count_high"] = self.counts.range
             else:
                 table[f"{name}_err"] = quantity.errors
-        table |= dict(zip(("grain", "cell_a", "cell_b"), place, strict=True))
-        return table | {AXES_COLUMN: np.ones(len(atoms), int)}
+        for name in self:
+            if _group(name) in _OF_POSITIONS:
+                last[f"{name}_noise_err"] = self.noise_errors(name)
+        if self.choices.site_names:
+            last["site"] = lattice.names
+        return first | last
+
+    @cached_property
+    def _from_noise(self) -> "Measurement":
+        if not self.unevenness:
+            return self
+        other = copy(self)
+        for group in _OF_POSITIONS:
+            vars(other).pop(group, None)
+        other.bonds = self.unevenness.noise
+        other.reference = reference_of(self.result, other.bonds, self.choices)
+        return other
 
     @cached_property
     def _planes(self) -> Planes:
@@ -204,12 +323,20 @@ class Measurement(Mapping[str, Quantity]):
         return planes_along(positions, self.lattice, line, width, self.pixel_size_nm)
 
     @cached_property
+    def _strains(self) -> dict[str, Quantity]:
+        return strains(self.bonds, self.reference)
+
+    @cached_property
     def _spacings(self) -> dict[str, Quantity]:
-        return spacings(self._bonds, self.reference, self._control)
+        return spacings(self.bonds, self.reference)
 
     @cached_property
     def _offsets(self) -> dict[str, Quantity]:
-        return offsets(self._bonds, self.reference, self._usual, self._control)
+        return offsets(self.bonds, self.reference, self.cages, self.choices)
+
+    @cached_property
+    def _dumbbells(self) -> dict[str, Quantity]:
+        return dumbbells(self.bonds, self.reference, self.dumbbells)
 
     @cached_property
     def _light(self) -> Light:
@@ -217,7 +344,7 @@ class Measurement(Mapping[str, Quantity]):
 
     @cached_property
     def _photometry(self) -> tuple[Quantity, Level]:
-        return intensities(self._light, self.choices.vacuum_level)
+        return intensities(self._light, self.lattice.sublattice, self.choices.vacuum_level)
 
     @cached_property
     def _intensities(self) -> dict[str, Quantity]:
@@ -233,11 +360,20 @@ class Measurement(Mapping[str, Quantity]):
         return {"intensity": intensity, "cross_section": section}
 
     @cached_property
+    def _ratios(self) -> dict[str, Quantity]:
+        positions = self.result.atoms.positions
+        return {"intensity_ratio": ratios_to_first_site(self["intensity"], positions, self.lattice)}
+
+    @cached_property
     def _ellipticities(self) -> dict[str, Quantity]:
-        return dict(zip(("ellipticity", "ellipse_angle"), ellipticities(self._light), strict=True))
+        return ellipticities(self._light, self.pixel_size_nm or (1.0, 1.0))
 
     @cached_property
     def _counted(self) -> dict[str, Quantity]:
         counts = self.counts
         count = from_samples("count", "atoms", counts.samples(DRAWS))
         return {"count": replace(count, significant=counts.is_certain)}
+
+
+def _group(name: str) -> str:
+    return MEASURES[name.removesuffix("_pm")].group

@@ -1,79 +1,179 @@
-"""Polar offsets: each column of the other sublattices minus its ideal site in the cell."""
+"""Polar offsets: a column minus the centre of its cage, the ring of nearest heavier columns.
 
-from dataclasses import replace
+Only a ring with a two- or threefold axis has a centre where an unpolarised column would stand. So
+there is no offset in hcp, wurtzite or a dumbbell, whose polarity is the direction of a bond.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from steadystem.errors import InputError
 from steadystem.measurement.bonds import Bonds
 from steadystem.measurement.cells import Cell
-from steadystem.measurement.quantity import (
-    SIGNIFICANT_VECTOR,
-    Quantity,
-    from_samples,
-    is_significant_vector,
-)
+from steadystem.measurement.choices import MeasureChoices
+from steadystem.measurement.grains import Lattice
+from steadystem.measurement.quantity import Quantity, from_samples, from_vectors
 from steadystem.measurement.reference import Reference
 
-# A site this near to a centre of symmetry, over the root of the cell's area, belongs on it. The
-# largest polar offsets are 0.15, and the sites of dumbbells are 0.2 or more away.
-_NEAR_SYMMETRY = 0.17
-_CORNERS = np.array([(0, 0), (1, 0), (0, 1), (1, 1)])
+# All in units of the ring's radius. How far a half or a third of a turn may leave a column from
+# another: PbZrO3's antipolar lead gives 0.1 for the half, and wurtzite 0.18 for the third.
+_ASYMMETRY = {2: 0.15, 3: 0.1}
+_FURTHEST = 0.3  # a site from the centre: PbTiO3's oxygen has 0.25, and wurtzite's 0.5
+_SAME_RING = 1.3  # columns up to this far from the centre belong to the nearest ring
+_NEARER = 0.92  # a ring's radius over the distance within a species: 0.87 in a perovskite's [110]
+_LARGEST_RING = 12
+_DUMBBELL = 1.25  # the next neighbours of a dumbbell's columns are this much further off
+_AROUND = np.argwhere(np.ones((5, 5))) - 2  # the cells in which a site's neighbours are sought
+
+
+@dataclass(frozen=True, eq=False)
+class Cage:
+    """The (K,) sites around one, and the (K, 2) steps to them in fractions of a and b."""
+
+    grain: int
+    site: int
+    sites: np.ndarray
+    steps: np.ndarray
+
+
+def cages_of(lattice: Lattice, reference: Reference, choices: MeasureChoices) -> list[Cage]:
+    """The cage of each site that has a symmetric one, or of the sites that were chosen."""
+    for name in (*(choices.offset_sites or ()), *(choices.cage or ())):
+        if lattice.cells and not any(cell.called([name]).any() for cell in lattice.cells):
+            known = ", ".join(map(lattice.cells[0].label, range(len(lattice.cells[0].sites))))
+            raise InputError(f"There is no site {name!r}. Give a site's number or name: {known}.")
+    cages = []
+    for grain, cell in enumerate(lattice.cells):
+        # A hint may put a light species on sublattice 0, which then counts as the heaviest.
+        rank = np.where(cell.species == cell.species[0], -1, cell.species)
+        wanted = (
+            cell.called(choices.offset_sites) if choices.offset_sites else np.ones(len(rank), bool)
+        )
+        for site in np.flatnonzero(wanted).tolist():
+            if choices.cage:
+                options = [cell.called(choices.cage)] * (not cell.called(choices.cage)[site])
+            else:
+                heavier = rank < rank[site]
+                others = (
+                    heavier if heavier.any() or not choices.offset_sites else rank != rank[site]
+                )
+                options = [others, *(rank == each for each in np.unique(rank[others]))]
+            rings = (_ring(cell, reference, site, among) for among in options)
+            if (ring := next(filter(None, rings), None)) is None:
+                continue
+            # Heavier columns that are no nearer than a site's own are a next layer, and no cage.
+            own = abs(_around(cell, reference, site, rank == rank[site])[2][0])
+            if ring[2] < _NEARER * own or choices.offset_sites or choices.cage:
+                cages.append(Cage(grain, site, *ring[:2]))
+    return cages
 
 
 def offsets(
-    bonds: Bonds, reference: Reference, usual: np.ndarray, control: np.ndarray
+    bonds: Bonds, reference: Reference, cages: list[Cage], choices: MeasureChoices
 ) -> dict[str, Quantity]:
-    """The offsets. A site with no symmetry is ideal where its (N,) ``usual`` columns have it."""
-    pixels = bonds.blank()
-    for grain, cell in enumerate(bonds.lattice.cells):
-        for sublattice, site in enumerate(cell.sites[1:], start=1):
-            rows, weights = bonds.members(grain, sublattice), symmetric_weights(cell, site)
-            shares = _bilinear(site) if weights is None else weights
-            corners = bonds.neighbours(grain, rows, _CORNERS - _place_of(shares, site))
-            found = -bonds.vectors(rows, corners, shares)
-            known = np.isfinite(found[:, 0])
-            if weights is None and known.any():
-                ideal = known & usual[rows]
-                found -= found[ideal if ideal.any() else known].mean(axis=0)
-            pixels[rows] = found
-    quantities = _components(pixels, "px", "", control)
-    if reference.unit == "pm":
-        quantities |= _components(reference.to_length(pixels), "pm", "_pm", control)
-    return quantities
+    """The offsets, less each site's mean in the reference and with the sign, as chosen."""
+    pixels, usual = bonds.blank(), {}
+    for cage in cages:
+        rows = bonds.lattice.members(cage.grain, cage.site)
+        ends = [
+            bonds.neighbours(cage.grain, rows, step[None], site)
+            for site, step in zip(cage.sites, cage.steps, strict=True)
+        ]
+        pixels[rows] = -choices.offset_sign * bonds.vectors(
+            rows, np.hstack(ends), np.array(1 / len(ends))
+        )
+    if choices.subtract_offset:
+        # Tilt and coma belong to the microscope, so a site's share is the same in every grain.
+        sublattices, known = bonds.lattice.sublattice, np.isfinite(pixels[:, 0])
+        usual = {
+            s: known & reference.region & (sublattices == s) for s in np.unique(sublattices[known])
+        }
+        if usual and not any(rows.any() for rows in usual.values()):
+            raise InputError("The reference holds no offset to subtract. Draw it larger.")
+    for site, rows in usual.items():
+        pixels[bonds.lattice.sublattice == site] -= (
+            pixels[rows].mean(axis=0) if rows.any() else np.nan
+        )
+    found = {}
+    word = "offset" if choices.offset_sign > 0 else "reversed offset"
+    for suffix, unit, vectors in reference.in_each_unit(pixels):
+        parts = {
+            "offset_y": from_samples(f"{word} down", unit, vectors.imag, 0),
+            "offset_x": from_samples(f"{word} to the right", unit, vectors.real, 0),
+            "offset": from_vectors(word, unit, vectors),
+        }
+        for name, quantity in parts.items():
+            found[name + suffix] = replace(quantity, sites=bonds.lattice.sublattice)
+    return found
 
 
-def symmetric_weights(cell: Cell, site: np.ndarray) -> np.ndarray | None:
-    """(4,) the corners' weights whose mean is the centre of symmetry near ``site``, if any."""
-    options = [_bilinear(np.array(half)) for half in ((0.5, 0), (0, 0.5), (0.5, 0.5))]
-    if cell.is_hexagonal:  # the centres of the two triangles on either side of the short diagonal
-        far_corners = (0, 3) if cell.short_diagonal[1] < 0 else (1, 2)
-        options += [(np.arange(4) != corner) / 3 for corner in far_corners]
-    apart = np.array(options) @ _CORNERS - site
-    distances = np.hypot(*((apart - apart.round()) @ cell.vectors).T)
-    near = distances.min() < _NEAR_SYMMETRY * np.sqrt(cell.area)
-    return options[distances.argmin()] if near else None
+def dumbbells_of(lattice: Lattice, reference: Reference) -> list[Cage]:
+    """For the lighter or later site of each close pair, its partner as a cage of one."""
+    found = []
+    for grain, cell in enumerate(lattice.cells):
+        every = np.ones(len(cell.sites), bool)
+        around = [_around(cell, reference, site, every) for site in range(len(every))]
+        alone = [abs(vectors[1]) > _DUMBBELL * abs(vectors[0]) for *_, vectors in around]
+        for site, (sites, steps, _) in enumerate(around):
+            other = sites[0]
+            later = (cell.species[site], site) > (cell.species[other], other)
+            if later and alone[site] and alone[other] and around[other][0][0] == site:
+                found.append(Cage(grain, site, sites[:1], steps[:1]))
+    return found
 
 
-def _bilinear(site: np.ndarray) -> np.ndarray:
-    return np.where(_CORNERS, site, 1 - site).prod(axis=1)
-
-
-def _place_of(weights: np.ndarray, site: np.ndarray) -> np.ndarray:
-    """The copy of ``site`` that is nearest to the corners' weighted mean."""
-    return site + np.round(weights @ _CORNERS - site)
-
-
-def _components(
-    samples: np.ndarray, unit: str, suffix: str, control: np.ndarray
-) -> dict[str, Quantity]:
-    y = from_samples("offset down", unit, samples.imag, 0, control)
-    x = from_samples("offset to the right", unit, samples.real, 0, control)
-    length, limit = from_samples("offset", unit, np.abs(samples)), float(np.hypot(y.limit, x.limit))
-    clear = is_significant_vector(samples) & (
-        length.values > SIGNIFICANT_VECTOR * limit / np.sqrt(2)
-    )
-    return {
-        f"offset_y{suffix}": y,
-        f"offset_x{suffix}": x,
-        f"offset{suffix}": replace(length, significant=clear, limit=limit),
+def dumbbells(bonds: Bonds, reference: Reference, pairs: list[Cage]) -> dict[str, Quantity]:
+    """Each dumbbell's length, and its direction from the heavier column to the lighter."""
+    pixels, period = bonds.blank(), 180.0
+    for pair in pairs:
+        rows, species = (
+            bonds.lattice.members(pair.grain, pair.site),
+            bonds.lattice.cells[pair.grain].species,
+        )
+        ends = bonds.neighbours(pair.grain, rows, pair.steps, pair.sites[0])
+        pixels[rows] = -bonds.vectors(rows, ends, np.ones(1))
+        if species[pair.site] != species[pair.sites[0]]:
+            period = 360.0
+    found = {
+        f"dumbbell_length{suffix}": from_samples("dumbbell length", unit, np.abs(vectors))
+        for suffix, unit, vectors in reference.in_each_unit(pixels)
     }
+    vectors = reference.to_length(pixels)
+    fitted = (np.angle(vectors[:, :1], deg=True) + period / 2) % period - period / 2
+    angles = fitted + np.angle(vectors * vectors[:, :1].conj(), deg=True)
+    angle = from_samples("dumbbell direction", "°", angles)
+    return found | {"dumbbell_angle": replace(angle, period=period)}
+
+
+def _around(
+    cell: Cell, reference: Reference, site: int, among: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The other columns of the (M,) sites ``among``, nearest first: sites, steps and vectors."""
+    steps = (cell.sites[among] - cell.sites[site] + _AROUND[:, None]).reshape(-1, 2)
+    vectors = reference.to_length((steps @ cell.vectors @ [1j, 1])[:, None])[:, 0]
+    order = np.argsort(np.abs(vectors))[int(among[site]) :]
+    return np.resize(np.flatnonzero(among), len(steps))[order], steps[order], vectors[order]
+
+
+def _ring(
+    cell: Cell, reference: Reference, site: int, among: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """The sites, steps and radius of the nearest ring, if it is symmetric and about the site.
+
+    Any two columns are symmetric, so a ring of two must have a symmetric one around it.
+    """
+    sites, steps, vectors = _around(cell, reference, site, among)
+    for count in range(3, min(_LARGEST_RING + 1, len(vectors))):
+        centre = vectors[:count].mean()
+        ring, beyond = np.split(vectors - centre, [count])
+        radius = np.abs(ring).min()
+        if abs(centre) > _FURTHEST * radius or np.abs(beyond).min() < np.abs(ring).max():
+            continue
+        for fold, allowed in _ASYMMETRY.items():
+            misses = np.abs(ring[:, None] * np.exp(2j * np.pi / fold) - ring)
+            if misses.min(axis=1).max() < allowed * radius:
+                radii = np.minimum(np.abs(ring), np.abs(ring[misses.argmin(axis=1)]))
+                inner = np.flatnonzero(radii < _SAME_RING * radius)
+                return sites[inner], steps[inner], float(radius)
+    return None

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from steadystem.errors import InputError
 from steadystem.measurement.grains import NONE, find_lattice
-from steadystem.measurement.lattice import lattice_vectors, pairing_radius
+from steadystem.measurement.lattice import pairing_radius
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Result
 
@@ -33,6 +33,7 @@ class Direction:
     expected : the precision that the error bars alone would give; NaN without error bars
     distances_pm : (P,), NaN where the pixel size is unknown
     sublattice : (P,) that of both atoms; -1 if they differ or are on no lattice
+    aspect : a pixel's height over its width
     """
 
     vector: np.ndarray
@@ -42,11 +43,13 @@ class Direction:
     expected: float
     distances_pm: np.ndarray
     sublattice: np.ndarray
+    aspect: float = 1.0
 
     @property
     def name(self) -> str:
-        """Horizontal, vertical, or the angle anticlockwise from the x axis as displayed."""
-        angle = round(float(np.degrees(np.arctan2(-self.vector[0], self.vector[1])))) % 180
+        """Horizontal, vertical, or the angle on the specimen from +x towards +y, clockwise."""
+        down, right = self.vector
+        angle = round(float(np.degrees(np.arctan2(self.aspect * down, right)))) % 180
         if min(angle, 180 - angle) <= 5:
             return "horizontal"
         return "vertical" if abs(angle - 90) <= 5 else f"{angle}°"
@@ -239,10 +242,40 @@ def pair_precision(
             expected_spread(atoms.positions, rows, draws),
             np.hypot(*(steps * to_pm).T),
             np.where(sites[:, 0] == sites[:, 1], sites[:, 0], NONE),
+            pixel_size_nm[0] / pixel_size_nm[1] if pixel_size_nm else 1.0,
         )
         directions.append(direction)
         notes += _cautions(direction, radius)
     return Precision(tuple(directions), tuple(notes))
+
+
+def lattice_vectors(atoms: Atoms) -> np.ndarray:
+    """(2, 2) or (3, 2) vectors (dy, dx) between equivalent atoms of the largest grain, in pixels.
+
+    The first two span the cell: the shortest (of equals, the nearest to an image axis) and the
+    shortest in another direction. Hexagonal and other centred lattices get a third, at right
+    angles to the first, which is the paper's vertical distance.
+    """
+    cells = find_lattice(replace(atoms, status="ok")).cells  # type: ignore[arg-type]
+    if not cells:
+        raise InputError(
+            f"No lattice was found among these {len(atoms)} atoms. Choose one kind of column or "
+            "one grain, or give the vector between two equivalent atoms."
+        )
+    cell = cells[0]
+    vectors = np.vstack([cell.vectors, cell.short_diagonal @ cell.vectors])
+    lengths = np.hypot(*vectors.T)
+    alignment = np.max(np.abs(vectors) * [0.98, 1], axis=1) / lengths
+    nearest = np.argmax(np.where(lengths < 1.08 * lengths.min(), alignment, -1))
+    first, second = vectors[nearest], vectors[int(nearest != 1)]
+    found, across = [first, second], 2 * second - np.copysign(1, second @ first) * first
+    if abs(across @ first) < 0.12 * (first @ first):
+        found.append(across)
+    positions, radius = atoms.positions, pairing_radius(atoms.positions)
+    for k, vector in enumerate(found):
+        if len(rows := pairs_along(positions, vector, radius)):
+            found[k] = np.mean(positions[rows[:, 1]] - positions[rows[:, 0]], axis=0)
+    return np.array([v * np.sign(v[np.argmax(np.abs(v))]) for v in found])
 
 
 def pairs_along(positions: np.ndarray, vector: np.ndarray, radius: float) -> np.ndarray:

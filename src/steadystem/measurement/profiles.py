@@ -7,11 +7,12 @@ import numpy as np
 from steadystem.errors import InputError
 from steadystem.measurement.grains import NONE, Lattice
 from steadystem.measurement.lattice import pairing_radius
-from steadystem.measurement.quantity import Quantity
+from steadystem.measurement.quantity import Quantity, length_of
 
 # Planes by their indices, the most densely filled first.
 _PLANES = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (2, 1), (1, 2), (2, -1), (1, -2)])
 _BEND_DEGREE = 3  # of the polynomial that a grain's planes follow
+_SAME_PLANE = 0.35  # of the distance between neighbours: a zigzag's two sides are 0.2 apart
 _ASKEW = 10  # degrees by which a line that was drawn by hand may miss the planes' normal
 
 
@@ -27,6 +28,8 @@ class Profile:
     scatter : (P,) the standard deviation among the plane's columns
     columns : (P,) how many were averaged
     sublattice : (P,) theirs; -1 for a slab of columns that are on no lattice
+    alternating, alternating_errors : (P,) the amplitude of what goes up and down from one column to
+        the next of its species in the plane, as tilts or a zigzag do; NaN among fewer than three
     """
 
     label: str
@@ -38,21 +41,28 @@ class Profile:
     scatter: np.ndarray
     columns: np.ndarray
     sublattice: np.ndarray
+    alternating: np.ndarray
+    alternating_errors: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Planes:
-    """The planes that a line crosses: each one's rows and sublattice, and (N,) distances."""
+    """The planes that a line crosses: each one's rows and sublattice, and (N,) distances.
+
+    ``chains`` are each plane's columns and the others of their species in it, with signs that
+    alternate along the plane.
+    """
 
     rows: list[np.ndarray]
     sublattice: np.ndarray
     distances: np.ndarray
     distance_unit: str
+    chains: list[tuple[np.ndarray, np.ndarray]]
 
     def profile(self, quantity: Quantity) -> Profile:
         """The measure in each plane that has it."""
         found = []
-        for rows, sublattice in zip(self.rows, self.sublattice, strict=True):
+        for rows, sublattice, chain in zip(self.rows, self.sublattice, self.chains, strict=True):
             rows = rows[np.isfinite(quantity.values[rows])]
             if len(rows):
                 mean, error = quantity.mean(rows)
@@ -61,8 +71,20 @@ class Planes:
                     apart -= quantity.period * np.round(apart / quantity.period)
                 scatter = np.sqrt(apart @ apart / (len(rows) - 1)) if len(rows) > 1 else np.nan
                 distance = self.distances[rows].mean()
-                found.append((distance, mean, error, scatter, len(rows), sublattice))
-        distances, values, errors, scatter, *whole = np.reshape(sorted(found), (-1, 6)).T
+                found.append(
+                    (
+                        distance,
+                        mean,
+                        error,
+                        scatter,
+                        len(rows),
+                        sublattice,
+                        *_amplitude(quantity, *chain),
+                    )
+                )
+        distances, values, errors, scatter, *whole, amplitudes, bars = np.reshape(
+            sorted(found), (-1, 8)
+        ).T
         return Profile(
             label=quantity.label,
             unit=quantity.unit,
@@ -73,6 +95,8 @@ class Planes:
             scatter=scatter,
             columns=whole[0].astype(int),
             sublattice=whole[1].astype(int),
+            alternating=amplitudes,
+            alternating_errors=bars,
         )
 
 
@@ -112,7 +136,38 @@ def planes_along(
         raise InputError("The profile's line crosses no columns. Draw it longer, or wider.")
     scale = np.hypot(*(direction * pixel_size_nm)) if pixel_size_nm else 1.0
     unit = "nm" if pixel_size_nm else "px"
-    return Planes([groups[k] for k in crossed], keys[crossed, 1], scale * along, unit)
+    middles = np.array([along[rows].mean() for rows in groups])
+    species, chains = lattice.species[[rows[0] for rows in groups]], []
+    for k in crossed:
+        alike = (keys[:, 0] == keys[k, 0]) & (species == species[k]) & (keys[k, 0] != NONE)
+        alike &= np.abs(middles - middles[k]) < _SAME_PLANE * slab
+        chains.append(_chain(band[alike[number]], aside))
+    return Planes([groups[k] for k in crossed], keys[crossed, 1], scale * along, unit, chains)
+
+
+def _chain(rows: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A plane's rows in order, and signs that alternate along it and allow for vacancies."""
+    rows = rows[np.argsort(aside[rows])]
+    steps = np.diff(aside[rows])
+    if len(rows) < 3 or not (usual := np.percentile(steps, 40)):
+        return rows[:0], steps[:0]
+    return rows, (-1.0) ** np.cumsum([0, *np.maximum(np.round(steps / usual), 1)])
+
+
+def _amplitude(quantity: Quantity, rows: np.ndarray, signs: np.ndarray) -> tuple[float, float]:
+    """Half the difference between the columns of either sign, and its error."""
+    known = np.isfinite(quantity.values[rows])
+    rows, signs = rows[known], signs[known]
+    if len(rows) < 3 or np.ptp(signs) == 0:
+        return np.nan, np.nan
+    samples = quantity.values[rows, None] + np.pad(quantity.draws[rows], ((0, 0), (1, 0)))
+    if quantity.period:
+        samples -= quantity.period * np.round((samples - samples[0, 0]) / quantity.period)
+    if quantity.vectors is not None:
+        samples = quantity.vectors[rows]
+    size, error = length_of((samples[signs > 0].mean(axis=0) - samples[signs < 0].mean(axis=0)) / 2)
+    zero, value, above = quantity.of_length(np.array([0, size, size + error]))
+    return float(value - zero), float(above - value)
 
 
 def _bend(along: np.ndarray, aside: np.ndarray, planes: np.ndarray) -> np.ndarray:

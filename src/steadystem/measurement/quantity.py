@@ -5,6 +5,7 @@ The two travel together, on a last axis of length 1 + S, so that whatever is der
 the right error, however much of it neighbours share.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,7 +26,9 @@ class Quantity:
     draws : (N, S) draws of the errors, which are correlated between columns
     neutral : the value that means no effect; None if there is none
     period : of a direction; None for other measures
-    limit : the scatter that the instrument may add to the errors, which ``significant`` allows for
+    vectors, of_length : if the measure is a function of a vector's length, the (N, 1 + S) vectors
+        and that function. Means are then taken of the vectors, since noise adds to every length.
+    sites : (N,) each column's site, if the sites count equally towards a mean
     """
 
     label: str
@@ -36,7 +39,10 @@ class Quantity:
     draws: np.ndarray
     neutral: float | None = None
     period: float | None = None
-    limit: float = 0.0
+    vectors: np.ndarray | None = None
+    of_length: Callable[[np.ndarray], np.ndarray] = np.abs
+    sites: np.ndarray | None = None
+    limit: float = 0.0  # kept for programs that add it to ``errors``, which now hold it
 
     def mean(self, rows: np.ndarray) -> tuple[float, float]:
         """The mean over those of ``rows`` that have a value, and its error."""
@@ -44,9 +50,17 @@ class Quantity:
         rows = rows[np.isfinite(self.values[rows])]
         if not len(rows):
             return np.nan, np.nan
+        weights = np.ones(len(rows))
+        if self.sites is not None:
+            weights /= np.bincount(self.sites[rows])[self.sites[rows]]
+        weights /= weights.sum()
+        if self.vectors is not None:
+            length, error = length_of(weights @ self.vectors[rows])
+            value, above = self.of_length(np.array([length, length + error]))
+            return float(value), float(above - value)
         values, draws = self.values[rows], self.draws[rows]
         if self.period is None:
-            return float(values.mean()), float(spread(draws.mean(axis=0)))
+            return float(weights @ values), float(spread(weights @ draws))
         turn = 2j * np.pi / self.period
         mean = np.exp(turn * values).mean()
         drawn = np.exp(turn * (values[:, None] + draws)).mean(axis=0)
@@ -59,25 +73,37 @@ class Quantity:
 
 
 def from_samples(
+    label: str, unit: str, samples: np.ndarray, neutral: float | None = None
+) -> Quantity:
+    """The quantity with these (N, 1 + S) values: the fit's, and then each draw's."""
+    values = samples[:, 0].astype(float)
+    draws = (samples[:, 1:] - samples[:, :1]).astype(np.float32, copy=False)
+    errors = spread(draws)
+    significant = np.isfinite(values)
+    if neutral is not None:
+        significant = np.abs(values - neutral) > SIGNIFICANT * errors
+    return Quantity(label, unit, values, errors, significant, draws, neutral)
+
+
+def from_vectors(
     label: str,
     unit: str,
-    samples: np.ndarray,
-    neutral: float | None = None,
-    control: np.ndarray | None = None,
+    vectors: np.ndarray,
+    of_length: Callable[[np.ndarray], np.ndarray] = np.abs,
 ) -> Quantity:
-    """The quantity with these (N, 1 + S) values: the fit's, and then each draw's.
+    """The length of complex (N, 1 + S) vectors, or a function of it."""
+    quantity = from_samples(label, unit, of_length(np.abs(vectors)))
+    significant = _is_significant_vector(vectors)
+    return replace(quantity, significant=significant, vectors=vectors, of_length=of_length)
 
-    The (N,) ``control`` columns should be neutral. How far they are from it sets the limit.
-    """
-    values = samples[:, 0].astype(float)
-    draws = (samples[:, 1:] - samples[:, :1]).astype(np.float32)
-    errors = spread(draws)
-    significant, limit = np.isfinite(values), 0.0
-    if neutral is not None:
-        if control is not None and np.any(control & significant):
-            limit = float(np.sqrt(np.nanmean((values[control] - neutral) ** 2)))
-        significant = np.abs(values - neutral) > SIGNIFICANT * np.maximum(errors, limit)
-    return Quantity(label, unit, values, errors, significant, draws, neutral, limit=limit)
+
+def length_of(samples: np.ndarray) -> tuple[float, float]:
+    """The size of a number or vector with (1 + S) samples, less what noise adds, and its error."""
+    value, draws = samples[0], samples[1:] - samples[0]
+    if not len(draws):
+        return float(abs(value)), np.nan
+    along = (draws * np.exp(-1j * np.angle(value))).real
+    return float(np.sqrt(max(abs(value) ** 2 - np.var(draws), 0))), float(spread(along))
 
 
 def spread(draws: np.ndarray) -> np.ndarray:
@@ -87,7 +113,7 @@ def spread(draws: np.ndarray) -> np.ndarray:
     return draws.std(axis=-1).astype(float)
 
 
-def is_significant_vector(samples: np.ndarray) -> np.ndarray:
+def _is_significant_vector(samples: np.ndarray) -> np.ndarray:
     """(N,) whether complex (N, 1 + S) samples differ from zero, given their error ellipse."""
     value, draws = samples[:, 0], samples[:, 1:] - samples[:, :1]
     count = max(draws.shape[1], 1)

@@ -1,7 +1,8 @@
 """Strain, rotation, spacings and angles, for the columns of sublattice 0.
 
-With x to the right and y down, the map αz + βz̄ from the reference cell to a column's own has
-α = 1 + (exx + eyy)/2 + i rotation and β = (exx − eyy)/2 + i exy.
+With x to the right and y down, the map αz + βz̄ from the reference cell to a column's own is a turn
+by the angle of α, and then a stretch: |α| = 1 + (exx + eyy)/2 and βα/|α| = (exx − eyy)/2 + i exy.
+This polar decomposition holds for any turn, so a rotated grain has no strain.
 """
 
 from dataclasses import replace
@@ -13,45 +14,42 @@ from steadystem.measurement.quantity import Quantity, from_samples
 from steadystem.measurement.reference import Reference
 
 
-def strains(
-    bonds: Bonds, local: np.ndarray, reference: Reference, control: np.ndarray
-) -> dict[str, Quantity]:
-    """The strain of (2, N, 1 + S) ``local`` cells in pixels."""
-    alpha, beta = bonds.blank(2)
+def strains(bonds: Bonds, reference: Reference) -> dict[str, Quantity]:
+    """The strain and rotation of each column's local cell."""
+    shear = bonds.blank()
+    size, rotation = np.full((2, *shear.shape), np.nan, np.float32)
     for grain, unstrained in enumerate(reference.cells):
-        rows = bonds.members(grain)
+        rows = bonds.lattice.members(grain)
         with np.errstate(invalid="ignore"):  # a grain may have no whole cell
-            change = LinearMap.taking(unstrained, reference.to_length(local[:, rows]))
-        alpha[rows], beta[rows] = change.alpha - 1, change.beta
+            change = LinearMap.taking(unstrained, reference.to_length(bonds.local_cells[:, rows]))
+            size[rows] = np.abs(change.alpha) - 1
+            shear[rows] = change.beta * change.alpha / (1 + size[rows])
+        rotation[rows] = np.angle(change.alpha) + reference.turns[grain]
     return {
-        "exx": from_samples("strain εxx", "", alpha.real + beta.real, 0, control),
-        "eyy": from_samples("strain εyy", "", alpha.real - beta.real, 0, control),
-        "exy": from_samples("shear εxy", "", beta.imag, 0, control),
-        "rotation": from_samples("rotation, clockwise", "rad", alpha.imag, 0, control),
+        "exx": from_samples("strain εxx", "", size + shear.real, 0),
+        "eyy": from_samples("strain εyy", "", size - shear.real, 0),
+        "exy": from_samples("shear εxy", "", shear.imag, 0),
+        "rotation": from_samples("rotation, clockwise", "rad", rotation, 0),
     }
 
 
-def spacings(bonds: Bonds, reference: Reference, control: np.ndarray) -> dict[str, Quantity]:
-    """The distances to the next columns along a and b, and the angle between those."""
+def spacings(bonds: Bonds, reference: Reference) -> dict[str, Quantity]:
+    """The distances to the next columns along a and b, their ratio, and the angle between them."""
     pixels = bonds.next_columns()
     vectors, unstrained = reference.to_length(pixels), bonds.blank(2)
     for grain, cell in enumerate(reference.cells):
-        unstrained[:, bonds.members(grain)] = cell[:, None]
+        unstrained[:, bonds.lattice.members(grain)] = cell[:, None]
 
     def against(label: str, unit: str, samples: np.ndarray, excess: np.ndarray) -> Quantity:
-        test = from_samples(label, unit, excess, 0, control)
-        limit = test.limit * (unit != "px" or reference.unit == "px")
-        return replace(
-            from_samples(label, unit, samples), significant=test.significant, limit=limit
-        )
+        significant = from_samples(label, unit, excess, 0).significant
+        return replace(from_samples(label, unit, samples), significant=significant)
 
-    found = {}
+    found, lengths, usual = {}, np.abs(vectors), np.abs(unstrained)
     for axis, name in enumerate("ab"):
-        label, length = f"spacing along {name}", np.abs(vectors[axis])
-        excess = length - np.abs(unstrained[axis])
-        found[f"spacing_{name}"] = against(label, "px", np.abs(pixels[axis]), excess)
-        if reference.unit == "pm":
-            found[f"spacing_{name}_pm"] = against(label, "pm", length, excess)
+        for suffix, unit, steps in reference.in_each_unit(pixels[axis]):
+            label, excess = f"spacing along {name}", lengths[axis] - usual[axis]
+            found[f"spacing_{name}{suffix}"] = against(label, unit, np.abs(steps), excess)
+    found["c_over_a"] = from_samples("c/a", "spacing b / spacing a", lengths[1] / lengths[0], 1)
     angle, usual = (np.abs(np.angle(b * a.conj(), deg=True)) for a, b in (vectors, unstrained))
     found["cell_angle"] = against("angle between a and b", "°", angle, angle - usual)
     return found

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from steadystem import __version__
+from steadystem.measurement.cells import Cell
 from steadystem.measurement.choices import inside
 from steadystem.measurement.grains import NONE
-from steadystem.measurement.intensity import EMPTY, GIVEN
-from steadystem.measurement.offsets import symmetric_weights
-from steadystem.measurement.quantity import SIGNIFICANT, Quantity
-from steadystem.model.finding import FINE
+from steadystem.measurement.quantity import Quantity
+from steadystem.model.finding import NOTE
 
 if TYPE_CHECKING:
     from steadystem.measurement.measures import Measurement
@@ -20,7 +19,7 @@ _CITATION = (
     "B. Berkels and B. Wirth, Joint denoising and distortion correction of atomic scale scanning "
     "transmission electron microscopy images, arXiv:1612.08170"
 )
-_OF_THE_LATTICE = ("exx", "eyy", "exy", "rotation", "spacing", "cell_angle")
+_MOST_LINES = 10  # of grains, and of their pairs
 
 
 def as_shown(unit: str) -> tuple[float, str]:
@@ -41,14 +40,19 @@ def value_text(value: float, error: float, unit: str) -> str:
 def column(measured: "Measurement", row: int, names: list[str]) -> str:
     """These measures of one column."""
     lattice = measured.lattice
-    place = f"sublattice {lattice.sublattice[row]} of grain {lattice.grain[row]}"
-    place = "on no lattice" if lattice.grain[row] == NONE else place
+    grain, place = lattice.grain[row], "on no lattice"
+    if grain != NONE:
+        place = f"{lattice.cells[grain].label(lattice.sublattice[row])} of grain {grain}"
     lines = [f"Column {measured.result.atoms.ids[row]}, {place}"]
     for name in names:
         quantity = measured[name]
         value = quantity.values[row]
         if name == "count" and np.isfinite(value):
-            lines.append(f"atoms: {value:.0f}, probability {measured.counts.probability[row]:.0%}")
+            counts = measured.counts
+            text = f"{value:.0f}, probability {counts.probability[row]:.0%}"
+            if not counts.resolved:
+                text = "{:.0f} to {:.0f}".format(*counts.range[:, row])
+            lines.append(f"atoms: {text}")
         elif np.isfinite(value):
             text = value_text(value, quantity.errors[row], quantity.unit)
             doubt = "" if quantity.significant[row] else " (not significant)"
@@ -57,18 +61,23 @@ def column(measured: "Measurement", row: int, names: list[str]) -> str:
 
 
 def means(measured: "Measurement", region: list[float], names: list[str]) -> str:
-    """The means of these measures in a rectangle."""
+    """The means of these measures in a rectangle, and of each site apart if there are several."""
     rows = inside(region, measured.result.atoms.positions)
     lines = [f"Means over {rows.sum()} columns"]
-    for quantity in (measured[name] for name in names):
+    for name in names:
+        quantity, sites = measured[name], measured.site_means(name, region)
         mean, error = quantity.mean(rows)
         if np.isfinite(mean):
             lines.append(f"{quantity.label}: {value_text(mean, error, quantity.unit)}")
+        if len(sites) > 1:
+            lines += [
+                f"    {site}: {value_text(*own, quantity.unit)}" for site, own in sites.items()
+            ]
     return "\n".join(lines)
 
 
 def summary(measured: "Measurement") -> str:
-    """The lattice, each measure's range, and the notes."""
+    """The lattice, each measure's range, the notes and the verdicts."""
     lines = [*lattice_lines(measured)]
     for quantity in _physical(measured).values():
         known = np.isfinite(quantity.values)
@@ -79,27 +88,37 @@ def summary(measured: "Measurement") -> str:
                 f"{quantity.label}: {low:.4g} to {high:.4g} {unit} in 90 % of {known.sum()} "
                 f"columns, typical error {factor * np.median(quantity.errors[known]):.2g}"
             )
-    if measured.choices.count:
+    if measured.choices.count and measured.counts.given:
         counts = measured.counts
         lines.append(
             f"{counts.total} atoms in all, from {len(counts.means)} components "
             f"(the criterion proposes {counts.proposed})."
         )
-    return "\n".join([*lines, *measured.notes()])
+    verdicts = (
+        f"Verdict on the measurement: {measured.verdict}. On the fit: {measured.result.verdict}."
+    )
+    return "\n".join([*lines, *measured.notes(), verdicts])
 
 
 def lattice_lines(measured: "Measurement") -> list[str]:
-    """Each grain's reference cell, and the calibration."""
+    """Each grain's reference cell, the misorientations, and the calibration."""
     lattice, reference, lines = measured.lattice, measured.reference, []
     for grain, (cell, (a, b)) in enumerate(
-        zip(lattice.cells, reference.cells[..., 0], strict=True)
+        zip(lattice.cells[:_MOST_LINES], reference.cells[..., 0], strict=False)
     ):
-        unit, sites = reference.unit, len(cell.sites)
+        unit = reference.unit
         lines.append(
-            f"Grain {grain}: {np.sum(lattice.grain == grain)} columns on {sites} "
-            f"sublattice{'s' * (sites > 1)}; a = {abs(a):.4g} {unit} at {np.angle(a, True):z.1f}°, "
+            f"Grain {grain}: {np.sum(lattice.grain == grain)} columns on {_sites(cell)}; "
+            f"a = {abs(a):.4g} {unit} at {np.angle(a, True):z.1f}°, "
             f"b = {abs(b):.4g} {unit} at {np.angle(b, True):z.1f}°."
         )
+    if len(lattice.cells) > _MOST_LINES:
+        lines.append(f"There are {len(lattice.cells)} grains in all. measures.json lists them.")
+    else:
+        for (one, other), turn in list(measured.misorientations.items())[:_MOST_LINES]:
+            lines.append(
+                f"Grain {other} is turned by {value_text(*turn, '°')} against grain {one}."
+            )
     if strays := np.sum(lattice.grain == NONE):
         lines.append(f"Columns on no lattice: {strays}.")
     if reference.calibrated and (size := reference.pixel_size_nm):
@@ -110,43 +129,15 @@ def lattice_lines(measured: "Measurement") -> list[str]:
     return lines
 
 
-def notes(measured: "Measurement", names: list[str]) -> tuple[str, ...]:
-    """The limits of the measures with these names."""
-
-    def asked(*stems: str) -> bool:
-        return any(name.startswith(stems) for name in names)
-
-    result, found = measured.result, []
-    if result.verdict != FINE:
-        found.append(f'The verdict on the fit is "{result.verdict}". Read its warnings first.')
-    if not result.error_draws.shape[-1]:
-        found.append("The fit has no error bars, so strain and offsets have none. Refine again.")
-    if not measured.lattice.cells and asked(*_OF_THE_LATTICE, "offset", "sublattice"):
-        found.append(
-            "No lattice was found, so there is no strain, spacing or offset. If there is one, "
-            "give a lattice hint: a column and its nearest equivalents in two directions."
-        )
-    if measured.lattice.cells and asked(*_OF_THE_LATTICE):
-        found += [*measured.reference.notes, *_scan_notes(measured)]
-    if asked("offset"):
-        found += _offset_notes(measured)
-    if asked("ellip"):
-        found.append(
-            "Ellipticity is that of the image: astigmatism, tilt and a slow detector add to it in "
-            "every column alike. Compare columns with each other."
-        )
-    if asked("intensity", "cross_section", "count"):
-        level = measured.level
-        value = value_text(level.value, level.error, " ").strip()
-        text = f"Intensities are measured from {value}, {level.source}."
-        if level.source not in (EMPTY, GIVEN):
-            text += " No vacuum or bare support is in view, so give its level if you know it."
-        found.append(f"{text} A bias in it shifts them all, beyond the error bars.")
-    if asked("count"):
-        found += measured.counts.notes
-        if measured.lattice.sublattice.max() > 0:
-            found.append("Counting assumes one element, but this crystal has several sublattices.")
-    return tuple(found)
+def cage_lines(measured: "Measurement") -> list[str]:
+    """Each site that has offsets with its cage, such as "Ti among 4 Sr"."""
+    lines = []
+    for cage in measured.cages:
+        cell = measured.lattice.cells[cage.grain]
+        around = [cell.names[s] if cell.names else f"of sublattice {s}" for s in sorted(cage.sites)]
+        ring = " and ".join(f"{around.count(each)} {each}" for each in dict.fromkeys(around))
+        lines.append(f"{cell.label(cage.site)} among {ring}")
+    return list(dict.fromkeys(lines))
 
 
 def methods(measured: "Measurement") -> str:
@@ -165,12 +156,26 @@ def methods(measured: "Measurement") -> str:
             f"A pixel measures {1000 * size[0]:.4g} pm in y and {1000 * size[1]:.4g} in x."
         )
     if measured.lattice.cells:
+        cell = measured.lattice.cells[0]
+        origin = "chosen by hand" if choices.lattice_hints else "found from the columns"
         parts.append(
-            "Strain and rotation are those of the linear map from the reference lattice to each "
-            f"column's nearest equivalent neighbours. The reference is {_reference(measured)}."
+            f"The unit cell, {origin}, has {_sites(cell)}. "
+            "Rotation and strain are the polar decomposition of the linear map from the reference "
+            f"lattice to the nearest equivalent neighbours of each column of {cell.label(0)}. "
+            f"The reference is {_reference(measured)}."
         )
-    if measured.lattice.sublattice.max() > 0:
-        parts.append("An offset is a column's position minus its ideal site in the local cell.")
+    if choices.straighten:
+        parts.append(
+            "The scan's unevenness, a function of x plus one of y fitted to the reference, was "
+            "subtracted from all positions."
+        )
+    if measured.cages:
+        less = ", less its site's mean in the reference" * choices.subtract_offset
+        sign = ", with the sign reversed" * (choices.offset_sign < 0)
+        parts.append(
+            f"An offset is a column's position minus the centre of its cage{less}{sign}: "
+            f"{'; '.join(cage_lines(measured))}."
+        )
     parts.append(
         f"Intensities are integrated above {measured.level.value:.5g}, {measured.level.source}: "
         "the sum over neighbouring Voronoi cells is divided in proportion to the columns' cores. "
@@ -178,7 +183,7 @@ def methods(measured: "Measurement") -> str:
     )
     if choices.beam_level is not None:
         parts.append(f"Cross-sections refer to an incident beam of level {choices.beam_level:g}.")
-    if choices.count:
+    if choices.count and measured.counts.given:
         counts = measured.counts
         parts.append(
             f"Atoms were counted with a mixture of {len(counts.means)} normal distributions of one "
@@ -190,7 +195,27 @@ def methods(measured: "Measurement") -> str:
             f"Error bars are one standard deviation, from {draws} draws of the joint posterior of "
             "positions and distortion, and for intensity and ellipticity from the image's noise."
         )
+    if draws and measured.unevenness:
+        parts.append("They include the unevenness of the scan, as the reference shows it.")
+    parts.append(
+        f'The program\'s verdict is "{result.verdict}" on the fit and "{measured.verdict}" on the '
+        "measurement."
+    )
+    findings = [finding for finding in result.findings if finding.level != NOTE]
+    if limits := [_first_sentence(f.text) for f in (*findings, *measured.findings())]:
+        parts.append(f"These limits apply. {' '.join(limits)}")
     return " ".join([*parts, f"Axes: {AXES}."])
+
+
+def _sites(cell: Cell) -> str:
+    """Such as "2 sublattices (Sr, Ti)"."""
+    names = f" ({', '.join(cell.names)})" if cell.names else ""
+    return f"{len(cell.sites)} sublattice{'s' * (len(cell.sites) > 1)}{names}"
+
+
+def _first_sentence(text: str) -> str:
+    """A finding says what is so in its first sentence, and then what to do."""
+    return f"{text.partition('. ')[0].removesuffix('.')}."
 
 
 def _physical(measured: "Measurement") -> dict[str, Quantity]:
@@ -209,53 +234,3 @@ def _reference(measured: "Measurement") -> str:
     if measured.reference.calibrated:
         return f"the mean lattice of {where}, whose constants ({known}) set the scale and shear"
     return f"a lattice with the constants {known}"
-
-
-def _scan_notes(measured: "Measurement") -> list[str]:
-    motion = measured.result.estimate.motion
-    if motion.slow_axis is None:
-        return []
-    slow = "xy"[motion.fast_axis]
-    if len(motion.used) == 1:
-        exx, eyy, exy = (f"{100 * measured[name].limit:.2g} %" for name in ("exx", "eyy", "exy"))
-        return [
-            "In one frame, drift and an uneven scan cannot be told from strain. They make bands "
-            "along and across the scan lines, beyond the error bars. The reference scatters by "
-            f"{exx} in εxx, {eyy} in εyy and {exy} in εxy, and less than twice that counts as not "
-            "significant. Choose an unstrained reference, or alternate 0° and 90° scans."
-        ]
-    uneven = "A scan that is uneven in every frame, as after flyback, passes for bands of strain."
-    if measured.reference.calibrated:
-        return [f"All scans ran one way. {uneven}"]
-    return [
-        f"All scans ran one way, so steady drift adds an unknown stretch along {slow} and a shear "
-        "to absolute spacings and angles. Lattice constants in a reference region take them out. "
-        + uneven
-    ]
-
-
-def _offset_notes(measured: "Measurement") -> list[str]:
-    cells, found = measured.lattice.cells, []
-    if any(symmetric_weights(cell, site) is None for cell in cells for site in cell.sites[1:]):
-        found.append(
-            "A sublattice is on no centre of symmetry, as in a dumbbell, so its offsets are "
-            "measured from its mean place in the reference."
-        )
-    if np.isfinite(measured["offset"].values).any():
-        text = "Specimen tilt and coma offset all columns alike, and are not in the error bars."
-        y, x = (measured.physical(f"offset_{axis}") for axis in "yx")
-        means = [measured.mean(name, measured.choices.reference) for name in (y, x)]
-        if any(abs(mean) > SIGNIFICANT * error for mean, error in means):
-            down, right = (value_text(*mean, measured[y].unit) for mean in means)
-            text += (
-                f" The mean offset in the reference is {down} down and {right} to the right. If "
-                "that region is not polar, trust only differences from this."
-            )
-        length = measured[measured.physical("offset")]
-        if length.limit:
-            text += (
-                f" With one frame, offsets like the reference's, {length.limit:.2g} {length.unit} "
-                "rms, count as not significant."
-            )
-        found.append(text)
-    return found
