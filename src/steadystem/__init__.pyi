@@ -10,6 +10,7 @@ from steadystem.io.figures import save_figure
 from steadystem.io.measures import write_measures
 from steadystem.io.spectra import read_spectra
 from steadystem.measurement.choices import MeasureChoices
+from steadystem.measurement.dispersion import dispersion
 from steadystem.measurement.measures import Measurement, measure
 from steadystem.measurement.precision import precision
 from steadystem.model.atoms import Atoms
@@ -37,6 +38,7 @@ __all__ = [
     "Settings",
     "apply_fields",
     "corrected_series",
+    "dispersion",
     "fit",
     "in_frames",
     "load",

@@ -243,7 +243,7 @@ def _figures(result: Result) -> Row:
     row: Row = {
         "frames": len(result.estimate.motion.used),
         "atoms": len(result.atoms),
-        "atom_width_px": float(result.atom_width),
+        "atom_width_px": float(result.atom_width) if len(result.atoms) else None,
         "converged": "yes" if result.converged else "no",
         "y_err_px": y_err,
         "x_err_px": x_err,

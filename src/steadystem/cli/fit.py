@@ -172,9 +172,10 @@ def _report(result: "Result", folder: Path) -> None:
     from steadystem.io.outputs import outdated_outputs
 
     frames = len(result.estimate.motion.used)
+    found = f"{len(result.atoms)} atoms of width {result.atom_width:.2f} px"
     print(
-        f"{len(result.atoms)} atoms of width {result.atom_width:.2f} px from {frames} "
-        f"frame{'s' * (frames != 1)} in {result.seconds:.1f} s"
+        f"{found if result.settings.has_atoms else 'A corrected image, without atoms,'} from "
+        f"{frames} frame{'s' * (frames != 1)} in {result.seconds:.1f} s"
         f"{'' if result.converged else ', not converged'}."
     )
     print(f"The results are in {folder}. Look at report.png first.")
@@ -194,6 +195,7 @@ def _flag_advice(finding: "Finding", settings: Settings) -> str:
         "invert": "--no-invert" if settings.invert else "--invert",
         "leave out": f"--leave-out {frames}",
         "suggest": "a lower --threshold, or your own --atoms",
+        "image": "--method image",
         "refine": f"--max-iterations {2 * settings.max_iterations}",
     }
     return f" (Try {flags[finding.remedy]}.)" if finding.remedy in flags else ""

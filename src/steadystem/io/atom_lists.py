@@ -71,6 +71,7 @@ def write_atoms(
         columns["y_nm"], columns["x_nm"] = (atoms.positions * pixel_size_nm).T
         columns["y_err_nm"], columns["x_err_nm"] = (atoms.position_errors * pixel_size_nm).T
     columns |= {"width": atoms.widths, "kind": atoms.kinds, "status": atoms.status}
+    columns["probability"] = atoms.probabilities
     with atomic(path) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)

@@ -23,6 +23,8 @@ from steadystem.io.settings_files import given_settings
 from steadystem.io.tiff_writing import write_tiff
 from steadystem.io.tracks import remove_tracks, write_tracks
 from steadystem.io.work import save_result
+from steadystem.measurement.dispersion import dispersion, is_dispersed
+from steadystem.measurement.without_atoms import correction_methods
 from steadystem.model.result import Result
 from steadystem.model.series import Series
 from steadystem.writable import try_writing
@@ -195,7 +197,7 @@ def summary(series: Series, result: Result) -> dict[str, Any]:
         {
             "frames": len(used),
             "atoms": len(result.atoms),
-            "atom_width": result.atom_width,
+            "atom_width": result.atom_width if result.settings.has_atoms else None,
             "converged": result.converged,
             "reason": result.reason,
             "pixel_size_nm": size[0] if size and size[0] == size[1] else size,
@@ -221,6 +223,8 @@ def summary(series: Series, result: Result) -> dict[str, Any]:
             ],
             "changes": [asdict(change) for change in result.changes],
             "frames_before_change": result.frames_before_change,
+            "single_atoms": dispersion(result).summary() if is_dispersed(result) else None,
+            "methods": None if result.settings.has_atoms else correction_methods(result),
         }
     )
 

@@ -29,6 +29,7 @@ from steadystem.measurement.quantity import Quantity, from_samples
 from steadystem.measurement.reference import misorientations, pixel_map, reference_of
 from steadystem.measurement.strain import spacings, strains
 from steadystem.measurement.unevenness import Unevenness, unevenness_of
+from steadystem.measurement.without_atoms import check_has_atoms
 from steadystem.model.finding import Finding, verdict_of
 from steadystem.model.result import Result
 
@@ -100,6 +101,7 @@ def measure(result: Result, choices: MeasureChoices | None = None, **options: An
     """
     if not isinstance(result, Result):
         raise InputError("Measuring needs the result of a fit, from steadystem.fit or .load.")
+    check_has_atoms(result, "measure")
     if not len(result.atoms):
         raise InputError("This result has no atoms to measure.")
     names = [spec.name for spec in fields(MeasureChoices)]

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from steadystem.errors import InputError
 from steadystem.measurement.grains import NONE, find_lattice
 from steadystem.measurement.lattice import pairing_radius
+from steadystem.measurement.without_atoms import check_has_atoms
 from steadystem.model.atoms import Atoms
 from steadystem.model.result import Result
 
@@ -165,6 +166,7 @@ def precision(
     >>> round(along.distances.mean()), bool(along.precision < 0.5)
     (19, True)
     """
+    check_has_atoms(result, "measure the precision of")
     atoms = result.atoms
     chosen = inside_margin(result, margin)
     if kind is not None:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from steadystem.measurement.measures import Measurement
 
 AXES = "x to the right, y down; angles from +x towards +y, clockwise"
-_CITATION = (
+CITATION = (
     "B. Berkels and B. Wirth, Joint denoising and distortion correction of atomic scale scanning "
     "transmission electron microscopy images, arXiv:1612.08170"
 )
@@ -148,7 +148,7 @@ def methods(measured: "Measurement") -> str:
     scans = "one direction" if motion.slow_axis is not None else "several directions"
     parts = [
         f"The positions of {len(result.atoms)} atom columns and the scan distortion were fitted "
-        f"together to {frames}, scanned in {scans}, with SteadySTEM {__version__} ({_CITATION}), "
+        f"together to {frames}, scanned in {scans}, with SteadySTEM {__version__} ({CITATION}), "
         f"assuming {result.estimate.noise.model.title()} noise."
     ]
     if size := measured.pixel_size_nm:

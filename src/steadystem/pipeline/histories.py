@@ -8,6 +8,7 @@ import numpy as np
 from steadystem.changes.report import changes_found, is_about_changes
 from steadystem.changes.windows import all_tracks, result_in
 from steadystem.errors import InputError
+from steadystem.measurement.without_atoms import check_has_atoms
 from steadystem.model.changes import Tracks
 from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
@@ -39,6 +40,7 @@ def track(result: Result, series: Series, *, window: int = 1, stop: Event | None
     >>> steadystem.track(result, series).heights.shape == (3, len(result.atoms))
     True
     """
+    check_has_atoms(result, "follow")
     motion = result.estimate.motion
     check_same_scans(series.name, series.shape, motion.series_shape)
     workers = Workers(result.settings.threads, stop)

@@ -1,6 +1,8 @@
 """One page to judge a fit by: verdict, atoms, residual, motion and precision."""
 
 import textwrap
+from collections.abc import Callable
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -12,11 +14,14 @@ from matplotlib.ticker import MaxNLocator
 
 from steadystem.checks.wording import faults, notes, verdict_text
 from steadystem.errors import InputError
-from steadystem.measurement.precision import Precision, precision
+from steadystem.measurement.dispersion import dispersion, is_dispersed
+from steadystem.measurement.precision import precision
 from steadystem.measurement.spectrum import motion_spectrum
+from steadystem.measurement.without_atoms import correction_methods
 from steadystem.model.finding import CHECK, DO_NOT_USE, FINE, Finding, verdict_of
 from steadystem.model.result import Result
 from steadystem.model.series import Series
+from steadystem.plots.dispersion import draw_neighbours
 from steadystem.plots.fitting import draw_heights, draw_shifts
 from steadystem.plots.fonts import legible
 from steadystem.plots.keys import add_scale_bar
@@ -40,23 +45,21 @@ _MOST_MARKED = 2500  # more marks than this would hide the image
 _KIND_COLOURS = ("#ff2a2a", "#00d0ff", "#ffe000", "#30e030")  # to show on grey
 _LEVEL_COLOURS = {FINE: "#1a7f37", CHECK: "#a85c00", DO_NOT_USE: "#b2182b"}
 _NOTE_COLOUR = "#555555"
+Draw = Callable[[Any], object]  # fills a part of the page
 
 
 def report_figure(series: Series, result: Result) -> Figure:
     """The report as a Matplotlib figure, made without pyplot and so in any thread."""
-    measured: Precision | None
-    try:
-        measured = precision(result)
-        precision_lines = str(measured).splitlines()
-    except InputError as error:
-        measured, precision_lines = None, [f"Precision was not measured. {error}"]
+    about_atoms, atom_plots = _about_atoms(result)
+    plots = [*_motion_plots(series, result), *atom_plots]
+    per_row = 2 if len(plots) > 3 else len(plots)
     findings = result.findings
     lines = []
     for fault in faults(findings):
         lines += _wrapped(
             [f"{fault.level.capitalize()}: {fault.text}"], _LEVEL_COLOURS[fault.level]
         )
-    lines += _wrapped(_facts(series, result) + precision_lines, LIGHT.text)
+    lines += _wrapped(_facts(series, result) + about_atoms, LIGHT.text)
     lines += _wrapped([f"Note: {note.text}" for note in notes(findings)], _NOTE_COLOUR)
 
     used = result.estimate.motion.used
@@ -68,7 +71,7 @@ def report_figure(series: Series, result: Result) -> Figure:
         _LINE_HEIGHT * (len(lines) + _TITLE_LINES),
         _maps_height(3, image_columns, height / width),
         max(_maps_height(len(frames), field_columns, height / width), _KEY_SHARE * _WIDTH),
-        *[_PLOT_HEIGHT] * (2 if len(used) > 1 else 1),
+        *[_PLOT_HEIGHT] * ceil(len(plots) / per_row),
     ]
     figure = Figure((_WIDTH, sum(heights)), dpi=130, facecolor="white")
     figure.set_layout_engine("none")  # whatever the user's Matplotlib settings say
@@ -79,7 +82,9 @@ def report_figure(series: Series, result: Result) -> Figure:
     _draw_header(header, series.name, findings, lines)
     _draw_images(images, series, result, image_columns)
     _draw_fields(fields, result, frames, field_columns)
-    _draw_plots(rows, series, result, measured)
+    parts = (part for row in rows for part in row.subfigures(1, per_row, squeeze=False).flat)
+    for draw, part in zip(plots, parts, strict=True):
+        draw(part)
     _arrange(figure)
     return figure
 
@@ -142,7 +147,7 @@ def _facts(series: Series, result: Result) -> list[str]:
     return [
         f"{len(motion.used)} of {count} frames of {height} × {width} px used; {scale}. "
         f"The fit took {result.seconds:.1f} s. {result.reason}",
-        columns,
+        *[columns] * result.settings.has_atoms,
         f"Scan distortion per line, across the lines: {across}; along them: {along}.",
     ]
 
@@ -177,7 +182,8 @@ def _draw_images(figure: SubFigure, series: Series, result: Result, columns: int
     grid = raw, average, residual = new_axes(maps, LIGHT, 3 // columns, columns)
     first = int(result.estimate.motion.used[0])
     _show_grey(raw, series.frame(first), f"frame {first}, as recorded")
-    _show_grey(average, result.corrected, "corrected average and fitted columns")
+    marked = " and fitted columns" * result.settings.has_atoms
+    _show_grey(average, result.corrected, f"corrected average{marked}")
     picture = residual.imshow(result.mean_residual, cmap="RdBu_r", vmin=-5, vmax=5)
     residual.set_facecolor("lightgrey")
     add_title(residual, LIGHT, "misfit / noise: should show no pattern")
@@ -250,19 +256,27 @@ def _draw_fields(figure: SubFigure, result: Result, frames: np.ndarray, columns:
     draw_wheel(legend, scale, LengthUnit.picometres(result.pixel_size_nm))
 
 
-def _draw_plots(
-    rows: list[Any], series: Series, result: Result, measured: Precision | None
-) -> None:
-    """In two rows, or in one for a single frame, which has no shifts."""
+def _motion_plots(series: Series, result: Result) -> list[Draw]:
+    """The frames' shifts, unless there is only one frame, and the spectrum of the motion."""
     estimate = result.estimate
-    if len(rows) > 1:
-        shifts, spectrum, heights, distances = (p for row in rows for p in row.subfigures(1, 2))
-        draw_shifts(
-            shifts, frame_shifts(estimate.motion), estimate.frame_match, estimate.doubtful_frames
-        )
-    else:
-        spectrum, heights, distances = rows[0].subfigures(1, 3, width_ratios=(4, 3, 4))
-    draw_spectrum(spectrum, motion_spectrum(series, estimate.motion))
-    draw_heights(heights, result.atoms.heights)
-    if measured is not None:
-        draw_distances(distances, measured)
+    shifts = frame_shifts(estimate.motion), estimate.frame_match, estimate.doubtful_frames
+    plots: list[Draw] = [
+        lambda part: draw_shifts(part, *shifts),
+        lambda part: draw_spectrum(part, motion_spectrum(series, estimate.motion)),
+    ]
+    return plots if len(estimate.motion.used) > 1 else plots[1:]
+
+
+def _about_atoms(result: Result) -> tuple[list[str], list[Draw]]:
+    """The paragraphs and plots that suit the specimen: a crystal, single atoms, or no atoms."""
+    if not result.settings.has_atoms:
+        return [f"Methods: {correction_methods(result)}"], []
+    heights: Draw = partial(draw_heights, heights=result.atoms.heights)
+    if is_dispersed(result):
+        found = dispersion(result)
+        return [str(found)], [heights, lambda part: draw_neighbours(part, found)]
+    try:
+        measured = precision(result)
+    except InputError as error:
+        return [f"Precision was not measured. {error}"], [heights]
+    return str(measured).splitlines(), [heights, lambda part: draw_distances(part, measured)]
