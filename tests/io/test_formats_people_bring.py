@@ -134,6 +134,11 @@ def test_detector_rings_are_one_scan(tmp_path, frames):
     np.testing.assert_array_equal(read(path, detector="from 0 mrad").frames, [rings.sum(0)])
 
 
+def test_prismatics_axes_are_in_angstroms_whatever_their_label(real_data):
+    series = read(real_data / "inputs/prismatic_rings.emd")
+    assert np.multiply(series.shape[1:], series.pixel_size_nm) == pytest.approx((1.6, 1.92))
+
+
 def test_veloxs_raw_stack_is_taken_whatever_sorts_first(tmp_path, frames):
     images = {"0": ("DCFI(HAADF)", frames // 2), "1": ("HAADF", frames[:1]), "2": ("HAADF", frames)}
     np.testing.assert_array_equal(read(velox(tmp_path / "s.emd", images)).frames, frames)

@@ -92,7 +92,17 @@ def _signals(path: Path) -> list[Signal]:
             general = signal["metadata"]["General"]
             if "DCFI" in label and "DCFI" not in general.get("title", ""):
                 general["title"] = label  # Velox's running average, under its detector's name
+    if plugin == "emd" and _is_from_prismatic(path):
+        for axis in (axis for signal in signals for axis in signal["axes"]):
+            if axis.get("units") == "nm":
+                axis["units"] = "Å"
     return signals
+
+
+def _is_from_prismatic(path: Path) -> bool:
+    """That simulator works in ångströms throughout, but labels its axes as nanometres."""
+    with h5py.File(path, "r") as file:
+        return "4DSTEM_simulation/metadata/metadata_0/original/simulation_parameters" in file
 
 
 def _stored_bytes(path: Path) -> int:
