@@ -38,7 +38,9 @@ def moved_otherwise(frame: Callable[[int], np.ndarray], motion: Motion) -> bool:
 
 def _detail(pixels: np.ndarray, frame: int, motion: Motion) -> np.ndarray:
     """A frame on the sample, without its background and finest noise; NaN where it saw nothing."""
-    sums = accumulate(lambda _: pixels, np.array([frame]), motion, (0, 0), motion.shape, Workers(1))
+    sums = accumulate(
+        lambda _: pixels, np.array([frame]), motion, (0, 0), motion.image_shape, Workers(1)
+    )
     image = average(*sums)
     seen = np.isfinite(image)
     fine, coarse = (

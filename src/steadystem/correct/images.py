@@ -22,7 +22,7 @@ _FEW_LEVELS = 32  # of grey: a detector's image has more, even in 8 bits, and a 
 
 def model_image(estimate: Estimate) -> np.ndarray:
     """The sample without noise or distortion."""
-    return estimate.shown.at(pixel_grid(estimate.motion.shape))
+    return estimate.shown.at(pixel_grid(estimate.motion.image_shape))
 
 
 def model_frame(estimate: Estimate, frame: int) -> np.ndarray:
@@ -55,7 +55,7 @@ def corrected_stack(series: Series, motion: Motion, as_recorded: bool = False) -
         with reading:
             return _corrected(series, motion, block_id[0], as_recorded)[None]
 
-    chunks = ((1,) * series.shape[0], *((side,) for side in motion.shape))
+    chunks = ((1,) * series.shape[0], *((side,) for side in motion.image_shape))
     name = f"corrected-{uuid4().hex}"  # or Dask hashes the frames for a name
     return dask.array.map_blocks(block, name=name, chunks=chunks, meta=np.empty((0, 0, 0)))
 
@@ -74,12 +74,12 @@ def mean_as_recorded(series: Series, motion: Motion, frames: Any = None) -> np.n
         return np.ascontiguousarray(series.frame(frame)[motion.window(frame)], np.float32)
 
     numbers = motion.used if frames is None else np.array(frames)
-    return average(*accumulate(window, numbers, motion, (0, 0), motion.shape, Workers(1)))
+    return average(*accumulate(window, numbers, motion, (0, 0), motion.image_shape, Workers(1)))
 
 
 def _corrected(series: Series, motion: Motion, frame: int, as_recorded: bool) -> np.ndarray:
     if frame not in motion.used:
-        return np.full(motion.shape, np.nan)
+        return np.full(motion.image_shape, np.nan)
     if as_recorded:
         return mean_as_recorded(series, motion, [frame])
     return Frames(series, np.array([frame])).corrected(motion, Workers(1))

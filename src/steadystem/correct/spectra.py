@@ -17,7 +17,7 @@ from steadystem.correct.events import Events
 from steadystem.model.motion import Motion
 from steadystem.model.progress import Progress
 from steadystem.model.resampling import GAP_REACH, GAP_WIDTH, LEAST_COUNT, fillable_gaps
-from steadystem.model.scan import pixel_grid, to_sample
+from steadystem.model.scan import pixel_grid
 
 _BLOCK_BYTES = 2**25  # read at a time: large enough to hide Dask's cost per call
 _SLAB_BYTES = 2**29  # of the output, summed at a time: all of 256² pixels × 2048 channels
@@ -34,19 +34,19 @@ def corrected_slabs(
     if events := Events.behind(data):
         yield from _slabs_of_events(events, motion, progress or (lambda _: None))
         return
-    data, (*scans, slabs) = _in_blocks(data)
+    data, (*scans, slabs) = _in_blocks(data, motion.image_shape)
     used = set(motion.used.tolist())
     blocks = [b for b in itertools.product(*scans) if used & {*range(b[0].start, b[0].stop)}]
     for number, channels in enumerate(slabs):
-        sums = np.zeros((*motion.shape, channels.stop - channels.start), summed_type(data))
-        counts = np.zeros(motion.shape)
+        sums = np.zeros((*motion.image_shape, channels.stop - channels.start), summed_type(data))
+        counts = np.zeros(motion.image_shape)
         for done, (frames, rows, columns) in enumerate(blocks, number * len(blocks)):
             if progress is not None:
                 progress(Progress(_STAGE, done / (len(slabs) * len(blocks))))
             block = _loaded(data[frames, rows, columns, channels])
             for k, spectra in enumerate(block, frames.start):
-                if k in used:
-                    _deposit(spectra, _places(motion, k, rows, columns), sums, counts)
+                for part in motion.pixel_parts(k) if k in used else ():
+                    _deposit(spectra, places_of(motion, k, rows, columns) + part, sums, counts)
         yield channels, _averaged(sums, counts)
 
 
@@ -55,20 +55,25 @@ def _slabs_of_events(
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """`corrected_slabs`, by placing each X-ray."""
     _, height, width, depth = events.shape
-    counts, empty = np.zeros(motion.shape), np.zeros((height, width, 1), np.float32)
-    placed = []
+    counts, empty = np.zeros(motion.image_shape), np.zeros((height, width, 1), np.float32)
+    nothing, placed = np.zeros((*counts.shape, 1), np.float32), []
     for done, k in enumerate(motion.used):
         progress(Progress(_STAGE, 0.3 * done / len(motion.used)))
-        places = _places(motion, k, slice(0, height), slice(0, width))
-        _deposit(empty, places, empty.copy(), counts)
-        placed.append((places.reshape(-1, 2)[events.pixels[k]], events.channels[k]))
-    thickness = max(_SLAB_BYTES // empty.nbytes, 1)
+        places, parts = (
+            places_of(motion, k, slice(0, height), slice(0, width)),
+            motion.pixel_parts(k),
+        )
+        for part in parts:
+            _deposit(empty, places + part, nothing, counts)
+        placed.append((places.reshape(-1, 2)[events.pixels[k]], events.channels[k], parts))
+    thickness = max(_SLAB_BYTES // nothing.nbytes, 1)
     for first in range(0, depth, thickness):
         progress(Progress(_STAGE, 0.3 + 0.7 * first / depth))
         channels = slice(first, min(first + thickness, depth))
-        sums = np.zeros((height, width, channels.stop - first), np.float32)
-        for places, numbers in placed:
-            _deposit_events(places, numbers, first, sums)
+        sums = np.zeros((*counts.shape, channels.stop - first), np.float32)
+        for places, numbers, parts in placed:
+            for part in parts:
+                _deposit_events(places + part, numbers, first, sums)
         yield channels, _averaged(sums, counts)
 
 
@@ -108,10 +113,14 @@ def _lazy(data: Any) -> Any:
     return data
 
 
-def _in_blocks(data: Any) -> tuple[Any, list[list[slice]]]:
-    """The data, and where to cut each axis so that a stored chunk is unpacked only once."""
+def _in_blocks(data: Any, output: tuple[int, ...] = ()) -> tuple[Any, list[list[slice]]]:
+    """The data, and where to cut each axis so that a stored chunk is unpacked only once.
+
+    ``output`` is the (H, W) of the corrected image, if that is not the frames'.
+    """
     _, height, width, depth = data.shape
-    thickest = max(_SLAB_BYTES // (height * width * summed_type(data).itemsize), 1)
+    pixels = math.prod(output or (height, width))
+    thickest = max(_SLAB_BYTES // (pixels * summed_type(data).itemsize), 1)
     if isinstance(data := _lazy(data), dask.array.Array):
         if math.prod(data.chunksize) * data.dtype.itemsize < _BLOCK_BYTES / 2:
             data = data.rechunk("auto", block_size_limit=_BLOCK_BYTES)
@@ -137,12 +146,12 @@ def _loaded(block: Any) -> np.ndarray:
     return np.ascontiguousarray(block, dtype.newbyteorder("="))
 
 
-def _places(motion: Motion, frame: int, rows: slice, columns: slice) -> np.ndarray:
+def places_of(motion: Motion, frame: int, rows: slice, columns: slice) -> np.ndarray:
     """(h, w, 2) where these pixels of a frame saw the sample; NaN outside the fitted window."""
     size = (rows.stop - rows.start, columns.stop - columns.start)
     pixels = pixel_grid(size).astype(int) + np.array([rows.start, columns.start])
     moved = pixels + motion.at_pixels(frame, pixels)
-    places = to_sample(moved, motion.angles[frame], motion.shape)
+    places = motion.to_sample(frame, moved)
     inside = pixels - motion.origins[frame]
     places[np.any((inside < 0) | (inside >= motion.knot_index.shape), axis=-1)] = np.nan
     return places

@@ -184,7 +184,7 @@ def _store_displacement(file: h5py.File, motion: Motion, stream: Stream) -> None
     )
     dataset.attrs.update(axes="frame, y, x, (dy, dx)", unit="px")
     for index in motion.used:
-        dataset[index] = motion.field(index)
+        dataset[index] = motion.displacement(index)
         stream.check()
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from steadystem.errors import InputError
 from steadystem.model.motion import Motion
-from steadystem.model.scan import to_sample
 
 # Two alignments agree on the slow motion but not on the jitter, which this many lines on each
 # side average out.
@@ -18,7 +17,7 @@ def from_frame(points: np.ndarray, motion: Motion, frame: int, radius: float = 2
     """
     lines = np.outer(np.linspace(-radius, radius, 7), np.eye(2)[1 - motion.fast_axis])
     shifts = motion.at_pixels(frame, np.round(points[:, None] + lines).astype(int)).mean(1)
-    return to_sample(points + shifts, motion.angles[frame], motion.shape)
+    return motion.to_sample(frame, points + shifts)
 
 
 def carried(points: np.ndarray, old: Motion, new: Motion) -> np.ndarray:

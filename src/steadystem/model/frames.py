@@ -65,7 +65,8 @@ class Frames:
 
     def corrected(self, motion: Motion, workers: Workers) -> np.ndarray:
         """(H, W) the frames' mean, each pixel moved to where it was taken, in the input's units."""
+        shape = motion.image_shape
         sums = accumulate(
-            lambda k: self.window(k, motion), self.used, motion, (0, 0), motion.shape, workers
+            lambda k: self.window(k, motion), self.used, motion, (0, 0), shape, workers
         )
         return average(*sums) * self.scale + self.level

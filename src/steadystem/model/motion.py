@@ -25,6 +25,9 @@ class Motion:
     fast_axis : 1 if the scan lines are the rows, 0 if they are the columns
     covariance : (K, n, 3) from each knot to the next given the atoms, as (yy, yx, xx), once refined
     states : (K, lines + 1, 2) each line's drift state and last the frame's rate, once refined
+    placements : (K, 2, 3) for scans that were put onto another fit's sample, the affine map from
+        each frame's displaced pixels to that sample. It takes the place of the rotation.
+    sample_shape : (H, W) of that other fit's images
     """
 
     shape: tuple[int, int]
@@ -35,6 +38,13 @@ class Motion:
     fast_axis: int = 1
     covariance: np.ndarray | None = None
     states: np.ndarray | None = None
+    placements: np.ndarray | None = None
+    sample_shape: tuple[int, int] | None = None
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        """(H, W) of the corrected images."""
+        return self.sample_shape or self.shape
 
     @property
     def series_shape(self) -> tuple[int, int, int]:
@@ -67,6 +77,13 @@ class Motion:
         )
         return self.at_knot_index(frame, self.knot_index[np.ix_(rows, columns)]).astype(np.float32)
 
+    def displacement(self, frame: int) -> np.ndarray:
+        """The `field` with the frame's placement in it, so that only its rotation is left out."""
+        if self.placements is None:
+            return self.field(frame)
+        upright = to_sample(self.sample_positions(frame), -self.angles[frame], self.shape)
+        return (upright - pixel_grid(self.shape)).astype(np.float32)
+
     def line_displacements(self) -> np.ndarray:
         """(used, lines, 2) each scan line's mean displacement, from a few of its pixels."""
         index = self.knot_index if self.fast_axis else self.knot_index.T
@@ -90,6 +107,8 @@ class Motion:
     @cached_property
     def poses(self) -> np.ndarray:
         """(K, 2, 3) every frame's `pose`. Do not change them."""
+        if self.placements is not None:  # their windows are the whole frames
+            return self.placements
         turns, centre = np.array([rotation(a) for a in self.angles]), np.array(self.shape) / 2 - 0.5
         corners = np.einsum("kij,kj->ki", turns, self.origins - centre) + centre
         return np.concatenate([turns, corners[..., None]], axis=2)
@@ -110,14 +129,31 @@ class Motion:
 
     def sample_positions(self, frame: int) -> np.ndarray:
         """(H, W, 2) the point of the sample that each pixel of a frame saw."""
-        return to_sample(pixel_grid(self.shape) + self.field(frame), self.angles[frame], self.shape)
+        return self.to_sample(frame, pixel_grid(self.shape) + self.field(frame))
+
+    def to_sample(self, frame: int, displaced: np.ndarray) -> np.ndarray:
+        """The points of the sample at (..., 2) displaced pixels of a frame."""
+        pose = self.poses[frame]
+        return (displaced - self.origins[frame]) @ pose[:, :2].T + pose[:, 2]
+
+    def pixel_parts(self, frame: int) -> np.ndarray:
+        """(n, 2) offsets that fill one of a frame's pixels as finely as the sample's pixels do.
+
+        Values that are put at all of them leave no holes in an image of the sample.
+        """
+        if self.placements is None:
+            return np.zeros((1, 2))
+        steps = self.poses[frame, :, :2]
+        counts = np.ceil(np.linalg.norm(steps, axis=0) - 0.1).clip(1).astype(int)
+        return ((pixel_grid(tuple(counts)).reshape(-1, 2) + 0.5) / counts - 0.5) @ steps.T
 
     def frame_positions(self, frame: int, points: np.ndarray, radius: float = 2.0) -> np.ndarray:
         """Where (N, 2) points of the sample appear in a frame.
 
         Jitter makes the field many-valued, so it is averaged over ``radius`` lines on each side.
         """
-        target = to_sample(points, -self.angles[frame], self.shape)
+        pose = self.poses[frame]
+        target = (points - pose[:, 2]) @ np.linalg.inv(pose[:, :2]).T + self.origins[frame]
         lines = np.outer(np.linspace(-radius, radius, 7), np.eye(2)[1 - self.fast_axis])
         guess = target - np.mean(self.knots[frame], axis=0)
         for _ in range(12):

@@ -68,7 +68,9 @@ def accumulate(
         pose = motion.pose(numbers[k])
         pose[:, 2] += 1 - np.array(corner)
         knots = motion.knots[numbers[k]].astype(float)
-        deposit(window(numbers[k]), knots, motion.knot_index, pose, canvas)
+        pixels = window(numbers[k])
+        for part in motion.pixel_parts(numbers[k]):
+            deposit(pixels, knots, motion.knot_index, pose + np.outer(part, (0, 0, 1)), canvas)
         return (canvas,)
 
     (canvas,) = workers.total(job, len(numbers))

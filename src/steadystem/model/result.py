@@ -176,7 +176,7 @@ class Result:
 
     def displacement(self, frame: int) -> np.ndarray:
         """(H, W, 2) displacement (dy, dx) of each pixel of a frame; NaN if it was left out."""
-        return self.estimate.motion.field(frame)
+        return self.estimate.motion.displacement(frame)
 
     def distance(self, first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The distance between atoms, given by id, and its standard deviation, in pixels.
