@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage, signal
 
 from steadystem.align.orientation import Search, is_same, likely_steps
-from steadystem.align.tracking import _best_path as best_path
 from steadystem.align.pictures import in_cells, peak_fractions, without_background
+from steadystem.align.tracking import _best_path as best_path
 from steadystem.model.scan import pixel_grid, rotation
 from steadystem.numerics.filters import highest
 
@@ -318,7 +318,7 @@ def _peaks(scan: np.ndarray, sample: np.ndarray, width: float) -> tuple[np.ndarr
     tops = np.argwhere((scores == highest(scores, round(2 * width))) & (scores >= scores.max() / 2))
     if not len(tops):
         return np.zeros((1, 2)), np.zeros(1)
-    # Near the sample's edge a few cells may match by chance, so more overlap counts for a little.
-    tops = tops[np.argsort(-scores[*tops.T] * overlap[*tops.T] ** 0.1)]
+    # Near the sample's edge a few cells may match by chance, so the peaks are ranked by evidence.
+    tops = tops[np.argsort(-scores[*tops.T] * np.sqrt(overlap[*tops.T].clip(0)))]
     shifts = tops - (np.array(scan.shape) - 1) + peak_fractions(scores, tops)
     return shifts, scores[*tops.T]

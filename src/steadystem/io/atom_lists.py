@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from steadystem.errors import InputError
 from steadystem.io.point_tables import PointTable, number, parse_table
 from steadystem.io.safety import PathLike, atomic
-from steadystem.io.text import read_text
+from steadystem.io.text import csv_text, read_text
 from steadystem.io.units import nanometres
 from steadystem.model.atoms import Atoms
 from steadystem.model.series import Series
@@ -72,6 +72,10 @@ def write_atoms(
         columns["y_err_nm"], columns["x_err_nm"] = (atoms.position_errors * pixel_size_nm).T
     columns |= {"width": atoms.widths, "kind": atoms.kinds, "status": atoms.status}
     columns["probability"] = atoms.probabilities
+    if any(atoms.detectors):
+        columns["detector"] = np.array([csv_text(name) for name in atoms.detectors.tolist()])
+        columns["first_height"] = atoms.first_heights
+        columns["shift_y"], columns["shift_x"] = atoms.shifts.T
     with atomic(path) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)

@@ -17,7 +17,7 @@ from steadystem.model.changes import Change, Tracks
 from steadystem.model.finding import Finding
 from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
-from steadystem.model.result import Detection, Estimate, Result
+from steadystem.model.result import Detection, Estimate, FirstFit, Result
 from steadystem.model.scan import ScanPath
 from steadystem.model.settings import Settings
 
@@ -31,6 +31,7 @@ _CLASSES = {
         Detection,
         Estimate,
         Finding,
+        FirstFit,
         Motion,
         MotionStrengths,
         Noise,

@@ -8,6 +8,7 @@ import numpy as np
 from steadystem.errors import InputError
 
 STATUS = ("ok", "faded", "ran away")
+NAME_LENGTH = 32  # of a detector's name
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,9 @@ class Atoms:
     position_errors, height_errors : (N, 2) and (N,), one standard deviation
     status : (N,) "ok", "faded" (no significant height is left) or "ran away" (from its start)
     probabilities : (N,) how likely each is to be a real column, from 0 to 1
+    detectors : (N,) in the fit of a second detector, the name of the one that placed each column
+    first_heights : (N,) there, the height in the first detector; NaN if that did not see it
+    shifts : (N, 2) there, where the second detector saw a column, less where the first did
     """
 
     positions: np.ndarray
@@ -36,6 +40,9 @@ class Atoms:
     height_errors: np.ndarray = None  # type: ignore[assignment]
     status: np.ndarray = None  # type: ignore[assignment]
     probabilities: np.ndarray = None  # type: ignore[assignment]
+    detectors: np.ndarray = None  # type: ignore[assignment]
+    first_heights: np.ndarray = None  # type: ignore[assignment]
+    shifts: np.ndarray = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         positions = np.array(self.positions, float)
@@ -54,6 +61,9 @@ class Atoms:
             "height_errors": np.full(count, np.nan),
             "status": np.full(count, STATUS[0], "U8"),
             "probabilities": np.full(count, np.nan),
+            "detectors": np.full(count, "", f"U{NAME_LENGTH}"),
+            "first_heights": np.full(count, np.nan),
+            "shifts": np.full((count, 2), np.nan),
         }
         for name, column in columns.items():
             given = getattr(self, name)
@@ -65,6 +75,19 @@ class Atoms:
             object.__setattr__(self, name, column)
         if len(np.unique(self.ids)) != count:
             raise InputError("Two atoms have the same id.")
+
+    @property
+    def brightness(self) -> np.ndarray:
+        """(N,) what tells species apart: the heights, or those in the first of two detectors.
+
+        Columns that only the second saw are lighter than all others, and are ranked below them.
+        """
+        seen = np.isfinite(self.first_heights)
+        if not seen.any():
+            return self.heights
+        own = np.maximum(self.heights, 1e-3 * np.nanmax(self.heights))
+        scale = np.quantile(self.first_heights[seen], 0.02) / 3 / np.max(own[~seen], initial=1e-30)
+        return np.where(seen, self.first_heights, scale * own)
 
     def __len__(self) -> int:
         return len(self.positions)

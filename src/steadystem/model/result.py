@@ -16,6 +16,25 @@ from steadystem.model.motion import Motion, MotionStrengths
 from steadystem.model.noise import Noise
 from steadystem.model.settings import Settings
 
+SHIFTED_COLUMNS = 8  # of a kind, for its mean shift between two detectors to count
+
+
+@dataclass(frozen=True, eq=False)
+class FirstFit:
+    """What the fit of a second detector keeps of the first one's, besides its motion.
+
+    Attributes
+    ----------
+    atoms, error_draws : as in its `Result`
+    name : of the second detector
+    findings : what the second fit has to say of the first
+    """
+
+    atoms: Atoms
+    error_draws: np.ndarray
+    name: str
+    findings: tuple[Finding, ...] = ()
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -36,6 +55,7 @@ class Estimate:
     spreads : the standard deviation of each optional part of the model, as far as it is learnt
     lights : for each `Light` of the microscope, (K, lines or 1, 2) gains and offsets
     bends : for each `Bend`, its amplitudes. The bends are part of the motion.
+    first : the fit of another detector, if the motion is that one's and is held
     """
 
     density: Density
@@ -52,6 +72,7 @@ class Estimate:
     spreads: dict[str, float] = field(default_factory=dict)
     lights: dict[str, np.ndarray] = field(default_factory=dict)
     bends: dict[str, np.ndarray] = field(default_factory=dict)
+    first: FirstFit | None = None
 
     @property
     def rows(self) -> np.ndarray:
@@ -82,6 +103,8 @@ class Estimate:
 
     def centred(self) -> "Estimate":
         """The same in coordinates where the first frame's mean displacement is zero."""
+        if self.first is not None:  # the coordinates are that fit's
+            return self
         offset = -self.motion.first_mean()
         return replace(self, density=self.density.moved(offset), motion=self.motion.moved(offset))
 
@@ -168,6 +191,22 @@ class Result:
         """The fitted frames up to the first change; all of them for a still specimen."""
         first = min((change.frame for change in self.changes), default=np.inf)
         return tuple(k for k in self.estimate.motion.used.tolist() if k < first)
+
+    @property
+    def detector_shifts(self) -> dict[int, np.ndarray]:
+        """For each kind of column that two detectors saw, the mean of its `Atoms.shifts`.
+
+        Each is (2, 2): the shift (dy, dx) in pixels, and its standard error.
+        """
+        atoms = self.atoms[np.isfinite(self.atoms.shifts[:, 0])]
+        groups = {
+            kind: atoms.shifts[atoms.kinds == kind] for kind in np.unique(atoms.kinds).tolist()
+        }
+        return {
+            kind: np.array([shifts.mean(0), shifts.std(0, ddof=1) / np.sqrt(len(shifts))])
+            for kind, shifts in groups.items()
+            if len(shifts) >= SHIFTED_COLUMNS
+        }
 
     def with_findings(self, findings: Iterable[Finding]) -> "Result":
         """The same fit with these findings instead, the gravest first."""

@@ -1,6 +1,7 @@
 """The stages in order: align, detect, refine. Each is a generator of `Progress` states."""
 
 from steadystem.pipeline.compiling import is_compiled, warm_up
+from steadystem.pipeline.earlier import Earlier
 from steadystem.pipeline.whole import (
     detect_steps,
     fit,
@@ -10,6 +11,7 @@ from steadystem.pipeline.whole import (
 )
 
 __all__ = [
+    "Earlier",
     "detect_steps",
     "fit",
     "fit_steps",

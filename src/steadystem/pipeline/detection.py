@@ -55,16 +55,23 @@ def detect(
     estimate = yield from part(follow_lines(frames, settings, alignment, width, workers), 0.1, 0.5)
 
     mean = Average.of(frames, estimate.motion, workers)
+    return (yield from detect_on(frames, settings, estimate, mean, workers)), aligning
+
+
+def detect_on(
+    frames: Frames, settings: Settings, estimate: Estimate, mean: Average, workers: Workers
+) -> Steps[Detection]:
+    """The columns in the ``mean`` that the motion of an estimate without columns gives."""
     if not settings.has_atoms:
         bare = estimate.density
         found = Found(bare, bare, Proposal(bare, 0.0, 0.0, np.zeros_like(mean.image)))
-        return _detection(frames, settings, estimate, found, mean), aligning
+        return _detection(frames, settings, estimate, found, mean)
 
     yield Progress("Finding atoms", 0.5)
     size = frames.series.pixel_size_nm
     widest = max(_WIDEST_ATOM_NM / min(size), NARROWEST) if size else np.inf
     found = find_columns(estimate, mean, _in_units_of(frames, settings), workers, widest)
-    return _detection(frames, settings, estimate, found, mean), aligning
+    return _detection(frames, settings, estimate, found, mean)
 
 
 def _check_memory(frames: Frames, settings: Settings, width: float) -> None:

@@ -53,6 +53,21 @@ def follow_lines(
     return replace(estimate, findings=(*estimate.findings, *filter(None, [strayed])))
 
 
+def free_estimate(
+    frames: Frames,
+    settings: Settings,
+    known: Estimate,
+    mean: Average,
+    width: float,
+    workers: Workers,
+) -> Estimate:
+    """The same as `follow_lines` gives, where the motion is ``known`` and has made this mean."""
+    density = first_image(mean, width, -1 if settings.invert else 1)
+    noise = calibrate(frames, known.motion, density, Settings(), _CALIBRATION_PIXELS, workers)
+    bare = replace(known, density=density, helper=np.zeros(0, bool), left_out=(), spreads={})
+    return replace(bare, noise=noise, lights={}, settings=settings)
+
+
 def first_strengths(motion: Motion, width: float) -> MotionStrengths:
     """Strengths on the large side of what the alignment found, or of what microscopes do."""
     lines = motion.knots[motion.used].astype(float)[..., :: 1 if motion.fast_axis else -1]

@@ -23,7 +23,15 @@ from steadystem.pipeline.results import STOPPED, full_result, rough_result
 from steadystem.samples.columns.sample import ColumnSample
 from steadystem.scanfit.calibration import calibrate
 from steadystem.scanfit.memory import check_memory
-from steadystem.scanfit.stages import AFTER_EDITS, ALL_IMAGES, LINES, ONE_IMAGE, PIXELS, Fit
+from steadystem.scanfit.stages import (
+    AFTER_EDITS,
+    ALL_IMAGES,
+    HELD_MOTION,
+    LINES,
+    ONE_IMAGE,
+    PIXELS,
+    Fit,
+)
 
 STEPPING = 0.8  # share of the time, before the error bars
 _MOSTLY_KNOWN = 0.95  # share of the atoms, for the rest to count as edits
@@ -62,6 +70,8 @@ def refine(
     stages = [AFTER_EDITS if settled and known.mean() > _MOSTLY_KNOWN else PIXELS]
     if cold:
         stages = [*[ONE_IMAGE, ALL_IMAGES] * (settings.method == "paper"), LINES, PIXELS]
+    if start.first is not None:
+        stages = [HELD_MOTION]
     fit = Fit(frames, settings, estimate, ColumnSample.of, workers)
 
     def state(stage: str, fraction: float, energy: float | None) -> Progress:

@@ -15,6 +15,7 @@ from steadystem.model.finding import DO_NOT_USE, Finding
 from steadystem.model.resampling import accumulate, average, within
 from steadystem.model.result import Estimate, Result
 from steadystem.numerics.parallel import Workers
+from steadystem.pipeline.both_detectors import joined, partners, shift_found
 from steadystem.samples.columns.kinds import kinds_of
 from steadystem.samples.columns.uncertainty import (
     Uncertainty,
@@ -63,10 +64,14 @@ def full_result(
 
     (estimate, image, residual, misfits), errors = fit.workers.both(images, bars)
     result = _result(fit, estimate, given, outcome, image, errors)
+    is_second = estimate.first is not None and errors is not None
+    if is_second:
+        spared = [*spared, *given.ids[partners(given.positions, estimate) >= 0]]
     if prune:
         result = _pruned(result, spared)
-    result = replace(result, mean_residual=residual)
-    return result.with_findings((*estimate.findings, *check(result, fit.frames, misfits, widening)))
+    result = replace(joined(result, given) if is_second else result, mean_residual=residual)
+    findings = check(result, fit.frames, misfits, widening) + shift_found(result)
+    return result.with_findings((*estimate.findings, *findings))
 
 
 def _result(

@@ -21,7 +21,7 @@ from steadystem.model.coordinates import carried
 from steadystem.model.frames import Frames
 from steadystem.model.progress import Progress, Steps, finish, mapped, part
 from steadystem.model.resampling import within
-from steadystem.model.result import Detection, Result
+from steadystem.model.result import Detection, Estimate, Result
 from steadystem.model.screening import usable_frames
 from steadystem.model.series import Series, check_same_scans
 from steadystem.model.settings import Settings
@@ -30,10 +30,16 @@ from steadystem.pipeline.changing import refine_changing
 from steadystem.pipeline.compiling import compiling_stage, is_compiled, warm_up
 from steadystem.pipeline.detection import detect, require_atoms, rough_width
 from steadystem.pipeline.duplicates import merge_duplicates
+from steadystem.pipeline.earlier import SAMPLE, Earlier
+from steadystem.pipeline.onto_sample import fit_onto_sample
+from steadystem.pipeline.second_detector import detect_second, held_estimate
 from steadystem.pipeline.without_atoms import refine_image
 from steadystem.scanfit.memory import check_least_memory
 
 T = TypeVar("T")
+_HELD_COLUMNS = (
+    "A scan that is put onto another fit's sample has no atoms of its own. Change them in that fit."
+)
 
 
 def fit(
@@ -41,6 +47,8 @@ def fit(
     settings: Settings | None = None,
     *,
     atoms: Any = None,
+    motion: Any = None,
+    sample: Any = None,
     progress: Callable[[Progress], object] | None = None,
     **options: Any,
 ) -> Result:
@@ -51,6 +59,9 @@ def fit(
     data : a `Series`, a (K, H, W) or (H, W) array, or the path or paths of files or a folder
     settings : by default everything is estimated from the data
     atoms : `Atoms`, (N, 2) positions (y, x) or the path of a table, to fit instead of those found
+    motion : the fit of another detector that recorded the same scans, as a `Result` or its path.
+        Its motion is held, and the result has both detectors' columns.
+    sample : likewise, a fit of the same place. Its sample is held, and ``data`` is put onto it.
     progress : called now and then with an object that has ``stage`` (text) and ``fraction``
     **options : settings by name, such as ``invert=True``
 
@@ -80,7 +91,8 @@ def fit(
         atoms = io.read_atoms(atoms, series)
     elif atoms is not None and not isinstance(atoms, Atoms):
         atoms = Atoms(atoms)
-    return finish(fit_steps(series, settings, atoms), progress)
+    earlier = Earlier.given(motion, sample)
+    return finish(fit_steps(series, settings, atoms, earlier=earlier), progress)
 
 
 def survey_steps(series: Series, settings: Settings, stop: Event | None = None) -> Steps[Alignment]:
@@ -98,12 +110,21 @@ def survey_steps(series: Series, settings: Settings, stop: Event | None = None) 
     return _run(steps(), workers)
 
 
-def detect_steps(series: Series, settings: Settings, stop: Event | None = None) -> Steps[Detection]:
-    """Align the frames and find the atoms. Raises `Stopped` once ``stop`` is set."""
+def detect_steps(
+    series: Series,
+    settings: Settings,
+    stop: Event | None = None,
+    *,
+    held: Earlier | Estimate | None = None,
+) -> Steps[Detection]:
+    """Align the frames and find the atoms. Raises `Stopped` once ``stop`` is set.
+
+    For a second detector, ``held`` is the first one's fit, or an estimate that holds its motion.
+    """
     workers = Workers(settings.threads, stop)
 
     def steps() -> Steps[Detection]:
-        _, detection, _ = yield from _detect(series, settings, workers)
+        _, detection, _ = yield from _detect(series, settings, workers, held)
         require_atoms(detection, series.name, settings)
         return detection
 
@@ -111,17 +132,28 @@ def detect_steps(series: Series, settings: Settings, stop: Event | None = None) 
 
 
 def fit_steps(
-    series: Series, settings: Settings, atoms: Atoms | None = None, stop: Event | None = None
+    series: Series,
+    settings: Settings,
+    atoms: Atoms | None = None,
+    stop: Event | None = None,
+    *,
+    earlier: Earlier | None = None,
 ) -> Steps[Result]:
     """`fit`, step by step. If stopped while refining, it returns the result so far."""
     workers = Workers(settings.threads, stop)
+    settings = earlier.settings_for(settings) if earlier else settings
+    if earlier and earlier.held == SAMPLE:
+        if atoms is not None:
+            raise InputError(_HELD_COLUMNS)
+        return _run(fit_onto_sample(series, settings, earlier.result, workers), workers)
 
     def steps() -> Steps[Result]:
         if atoms is not None and not len(atoms):
             raise InputError("The list of atoms is empty.")
         if atoms is not None and not settings.has_atoms:
             raise InputError("The method image fits no atoms. Leave out the atoms, or the method.")
-        frames, detection, aligning = yield from part(_detect(series, settings, workers), 0, 0.5)
+        finding = _detect(series, settings, workers, earlier)
+        frames, detection, aligning = yield from part(finding, 0, 0.5)
         if not settings.has_atoms:
             work = refine_image(frames, settings, detection, workers)
         elif atoms is None:
@@ -129,7 +161,8 @@ def fit_steps(
             work = refine_changing(frames, settings, detection, detection.atoms, workers, True)
         else:
             work = _refine_given(frames, settings, detection, atoms, workers)
-        return (yield from _completing(part(work, 0.5, 1), detection, aligning))
+        result = yield from _completing(part(work, 0.5, 1), detection, aligning)
+        return earlier.credited_in(result) if earlier else result
 
     return _run(steps(), workers)
 
@@ -154,13 +187,16 @@ def refine_steps(
         if settings.has_atoms and not len(atoms):
             raise InputError("There are no atoms to refine. Detect or add some first.")
         estimate = start.estimate
+        if estimate.motion.placements is not None:
+            raise InputError(_HELD_COLUMNS)
         check_same_scans(series.name, series.shape, estimate.motion.series_shape)
         names = [spec.name for spec in fields(Settings) if spec.metadata["stage"] == "series"]
         if all(getattr(settings, n) == getattr(estimate.settings or settings, n) for n in names):
             frames = Frames(series, estimate.motion.used)
             work = _refine_given(frames, settings, start, atoms, workers, prune)
             return (yield from _completing(work, start, None))
-        frames, detection, aligning = yield from part(_detect(series, settings, workers), 0, 0.5)
+        finding = _detect(series, settings, workers, estimate if estimate.first else None)
+        frames, detection, aligning = yield from part(finding, 0, 0.5)
         positions = carried(atoms.positions, estimate.motion, detection.estimate.motion)
         moved = replace(atoms, positions=positions)
         work = _refine_given(frames, settings, detection, moved, workers, prune)
@@ -196,9 +232,14 @@ def _run(steps: Steps[T], workers: Workers) -> Steps[T]:
 
 
 def _detect(
-    series: Series, settings: Settings, workers: Workers
+    series: Series, settings: Settings, workers: Workers, held: Earlier | Estimate | None
 ) -> Steps[tuple[Frames, Detection, float]]:
     check_least_memory(series, settings)
+    if isinstance(held, Earlier):
+        held = yield from held_estimate(series, held, workers)
+    if held is not None:
+        frames, detection = yield from detect_second(series, settings, held, workers)
+        return frames, _within_scan(detection), 0.0
     used, notes = usable_frames(series, settings)
     began, frames = time.perf_counter(), Frames(series, used)
     decided, contrast = with_contrast(frames, settings)

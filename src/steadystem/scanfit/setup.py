@@ -34,7 +34,10 @@ _UNSEEN_SHIFT = 0.01  # px along the line, which row sums hardly notice
 
 @dataclass(frozen=True)
 class Stage:
-    """``motion`` is "fixed", "lines" (constant along each line) or "pixels"."""
+    """``motion`` is "fixed", "lines" (constant along each line) or "pixels".
+
+    On a ``known_sample``, one frame shows its drift as a series does.
+    """
 
     name: str
     motion: str
@@ -42,6 +45,7 @@ class Stage:
     most_steps: int
     first_only: bool = False
     learns_spreads: bool = True
+    known_sample: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +106,7 @@ class Setup:
         density = state.sample.to_density(state.vector[shared.own])
         estimate = replace(start, density=density, spreads=state.spreads)
         if not problem.variant.moving:
-            return estimate
+            return estimate if start.first is None else self._as_lit(estimate, problem, state)
         nodes = state.nodes
         if shared.bends:
             nodes = np.array([own + problem.bend(k, state.vector) for k, own in enumerate(nodes)])
@@ -111,14 +115,19 @@ class Setup:
         strengths = prior.named_strengths(state.strengths, motion.fast_axis)
         if self._whole_lines(readings):
             strengths = replace(strengths, walk=start.strengths.walk)
-        bends, lights = {name: state.vector[part] for name, part in shared.parts.items()}, {}
+        bends = {name: state.vector[part] for name, part in shared.parts.items()}
+        estimate = replace(estimate, motion=motion, strengths=strengths, bends=bends)
+        return self._as_lit(estimate, problem, state)
+
+    def _as_lit(self, estimate: Estimate, problem: Problem, state: State) -> Estimate:
+        """The estimate with the frames' brightness and the noise, as far as they were learnt."""
+        lights, noise = {}, self.start.noise
         for name, light in state.lights.items():
-            lights[name] = np.tile([1.0, 0.0], (len(motion.angles), light.shape[1], 1))
-            lights[name][readings.used] = light
-        estimate = replace(estimate, motion=motion, strengths=strengths, bends=bends, lights=lights)
-        if not problem.variant.robust:
-            return estimate
-        return replace(estimate, noise=replace(start.noise, correlation=float(state.inflation)))
+            lights[name] = np.tile([1.0, 0.0], (len(estimate.motion.angles), light.shape[1], 1))
+            lights[name][problem.readings.used] = light
+        if problem.variant.robust:
+            noise = replace(noise, correlation=float(state.inflation))
+        return replace(estimate, lights=lights, noise=noise)
 
     def learnt_kinds(self) -> np.ndarray:
         """Which kinds of the motion's terms have their strength learnt.
@@ -127,7 +136,7 @@ class Setup:
         """
         learnt = np.zeros(prior.KINDS, bool)
         learnt[[WALK, DRIFT, JITTER, RATE]] = self.stage.motion == "pixels", *[True] * 3
-        learnt[[DRIFT, RATE]] &= self._frames > 1
+        learnt[[DRIFT, RATE]] &= self._shows_drift
         learnt[list(self._given())] = False
         return learnt
 
@@ -151,8 +160,8 @@ class Setup:
         return not self.settings.has_rich_sample
 
     @property
-    def _frames(self) -> int:
-        return len(self.start.motion.used)
+    def _shows_drift(self) -> bool:
+        return len(self.start.motion.used) > 1 or self.stage.known_sample
 
     def _whole_lines(self, readings: Readings) -> bool:
         """Whether each line moves as one. A path of the user's may be a single line."""
@@ -171,8 +180,13 @@ class Setup:
 
     def _terms(self, readings: Readings) -> list[Term]:
         raster = self.settings.scan == "raster" and readings.own_path is None
+        held = self.start.first is not None  # a held motion has its bends in it
         terms = (kind(self.start.motion, raster, self.start.density.width) for kind in TERMS)
-        return [term for term in terms if term.applies() and not self._plain]
+        return [
+            term
+            for term in terms
+            if term.applies() and not self._plain and not (held and isinstance(term, Bend))
+        ]
 
     def _given(self) -> dict[int, float]:
         settings = self.settings
@@ -188,7 +202,7 @@ class Setup:
             table[DRIFT] = table[SHIFT] = math.sqrt(_DIFFUSION * _LINE_PAUSE * dwell)
             table[SHIFT] *= math.sqrt(max(motion.shape))
             table[RIDGE] = (_RIDGE[:: 1 if motion.fast_axis else -1] * dwell) ** -0.5
-        elif self._frames == 1:
+        elif not self._shows_drift:
             table[DRIFT] = table[RATE] = 0
         if self.settings.row_sums:
             table[SHIFT, motion.fast_axis], table[RATE, motion.fast_axis] = _UNSEEN_SHIFT, 0

@@ -27,6 +27,8 @@ LINES = Stage("Following each scan line", "lines", 4.0, 12)
 FREE_LINES = replace(LINES, tolerance=0.5, most_steps=4)
 PIXELS = Stage("Following each pixel", "pixels", 0.1, 10**6)
 FREE_PIXELS = replace(PIXELS, tolerance=0.3)  # nothing is measured on it but the image itself
+HELD_MOTION = Stage("Fitting the columns", "fixed", PIXELS.tolerance, PIXELS.most_steps)
+ON_SAMPLE = [replace(stage, known_sample=True) for stage in (LINES, FREE_PIXELS)]
 AFTER_EDITS = replace(PIXELS, tolerance=0.2, learns_spreads=False)  # the slow parts have settled
 
 

@@ -46,7 +46,7 @@ class ColumnSample(Parameters, Sample):
             gaussian=not settings.has_rich_sample,
         )
         given = {}
-        if settings.has_rich_sample and motion.slow_axis is not None:
+        if settings.has_rich_sample and motion.slow_axis is not None and start.first is None:
             warp = Warp(setup.box, 1 - motion.fast_axis, start.density.width)
             freedom = replace(freedom, warp=warp, slope=_shared_slope(motion))
             if len(motion.used) == 1:  # One frame cannot tell a row's shape from motion.
