@@ -39,6 +39,9 @@ contributions:
     - id: napari-steadystem.precision
       title: Precision
       python_name: steadystem.gui.panels.precision:PrecisionPanel
+    - id: napari-steadystem.apply
+      title: Spectra, movies
+      python_name: steadystem.gui.panels.apply:ApplyPanel
     - id: napari-steadystem.save
       title: Save
       python_name: steadystem.gui.panels.save:SavePanel
@@ -69,6 +72,9 @@ contributions:
     - id: napari-steadystem.sample_film
       title: Simulate the film sample
       python_name: steadystem.gui.plugin.samples:film
+    - id: napari-steadystem.sample_porous
+      title: Simulate the porous sample
+      python_name: steadystem.gui.plugin.samples:porous
   readers:
     - command: napari-steadystem.read
       accepts_directories: true
@@ -105,6 +111,8 @@ contributions:
       display_name: Measure
     - command: napari-steadystem.precision
       display_name: Precision
+    - command: napari-steadystem.apply
+      display_name: Spectra, movies
     - command: napari-steadystem.save
       display_name: Save
     - command: napari-steadystem.table
@@ -134,3 +142,6 @@ contributions:
     - command: napari-steadystem.sample_particle
       key: particle
       display_name: Gold particle, for counting atoms
+    - command: napari-steadystem.sample_porous
+      key: porous
+      display_name: Pores and particles, with no atoms

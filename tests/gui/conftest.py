@@ -200,9 +200,9 @@ def held(monkeypatch):
     """Makes a refinement wait after a few steps until it is cancelled. Lists its stop events."""
     real, waiting = pipeline.refine_steps, []
 
-    def refine_steps(series, settings, start, atoms, stop):
+    def refine_steps(series, settings, start, atoms, stop, **options):
         monkeypatch.setattr(pipeline, "refine_steps", real)
-        steps, count = real(series, settings, start, atoms, stop), 0
+        steps, count = real(series, settings, start, atoms, stop, **options), 0
         while count < (2 if isinstance(start, Detection) else 1):  # a warm one may need only one
             state = next(steps)
             count += state.energy is not None

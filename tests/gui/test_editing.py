@@ -196,7 +196,7 @@ def test_a_warning_of_missed_columns_is_never_about_a_region_with_none(refined):
 def test_with_no_atoms_there_is_a_message(refined):
     refined.layers["Atoms"].data = np.empty((0, 2))
     refined.press(refined.bench.next)
-    assert "no atoms" in refined.message
+    assert "no columns" in refined.message
     refined.press(refined.panel("Edit").undo)
     assert len(refined.layers["Atoms"].data) == len(refined.session.result.atoms)
 

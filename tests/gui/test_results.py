@@ -168,10 +168,9 @@ def test_another_channel(refined, truth):
         500 - 2 * truth.series.frames, name="BF", scale=(1, 0.02, 0.02), units=("pixel", "nm", "nm")
     )
     user.wait()
-    inspect = user.panel("Inspect")
-    inspect.tabs.setCurrentWidget(inspect.other)
-    user.choose(inspect.other.channel, "Layer BF")
-    user.press(inspect.other.correct)
+    page = user.panel("Spectra, movies").other
+    user.choose(page.channel, "Layer BF")
+    user.press(page.correct)
     expected = 500 - 2 * user.session.result.corrected
     assert user.layers["Other channel"].data == pytest.approx(expected, abs=0.01, nan_ok=True)
     assert user.workspace.display.picture == "Other channel"
@@ -366,9 +365,8 @@ def test_a_dragged_range_gives_its_map_under_the_atoms(refined, truth, answers, 
     user, frames = refined, truth.series.frames
     np.save(tmp_path / "eds.npy", frames[..., None] * np.array([0, 0, 1, 2, 0, 0, 5, 0], "f4"))
     np.save(tmp_path / "other.npy", np.ones((4, 9, 9, 8)))
-    inspect = user.panel("Inspect")
-    page, corrected = inspect.spectra, user.session.result.corrected
-    inspect.tabs.setCurrentWidget(page)
+    panel = user.panel("Spectra, movies")
+    page, corrected = panel.spectra, user.session.result.corrected
     answers += [[tmp_path / "other.npy"], [tmp_path / "eds.npy"]]
     user.press(page.open)
     assert "not the same scans" in user.message
@@ -380,7 +378,7 @@ def test_a_dragged_range_gives_its_map_under_the_atoms(refined, truth, answers, 
     user.wait()
     assert user.layers["Energy map"].data == pytest.approx(3 * corrected, abs=0.05, nan_ok=True)
     assert user.layers["Atoms"].visible and "channels 2 to 3" in user.message
-    user.choose(inspect.picture, "Energy map, smoothed")
+    user.choose(panel.picture, "Energy map, smoothed")
     page.low.setText("6")
     user.type(page.high, "6")
     user.wait()

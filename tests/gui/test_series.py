@@ -1,7 +1,6 @@
 """Getting a series in, and everything lining up with it."""
 
 import threading
-from types import SimpleNamespace
 
 import dask.array
 import numpy as np
@@ -19,7 +18,6 @@ from steadystem.gui.session.saving import from_work, to_work
 from steadystem.gui.session.state import Session
 from steadystem.model.progress import finish
 from steadystem.model.scan import pixel_grid
-from steadystem.pipeline.detection import require_atoms
 
 
 def assert_points_on_peaks(user, image_layer, frame):
@@ -194,7 +192,6 @@ def test_bad_input_gets_a_message(user, answers, series_file, tmp_path):
     assert "cut.tif" in user.message and len(user.layers) == 0
     noise = np.random.default_rng(0).poisson(40, (2, 96, 96))
     for frames, cause in (
-        (noise, "atoms"),
         (0 * noise, "constant"),
         (np.stack([noise] * 2), "4 dim"),
     ):
@@ -237,9 +234,9 @@ def test_dark_atoms_are_warned_of_at_once_with_a_button(user):
 def test_large_frames_show_their_middle_first(user, truth, monkeypatch, cancel):
     real, go_on = pipeline.detect_steps, threading.Event()
 
-    def held(series, settings, stop):
+    def held(series, settings, stop, **options):
         assert settings.roi or go_on.wait(60)
-        return real(series, settings, stop)
+        return real(series, settings, stop, **options)
 
     monkeypatch.setattr(pipeline, "detect_steps", held)
     monkeypatch.setattr(first_look, "SIDE", 40)
@@ -254,7 +251,7 @@ def test_large_frames_show_their_middle_first(user, truth, monkeypatch, cancel):
     go_on.set()
     user.wait()
     assert user.session.settings.roi is None and "first look" not in user.message
-    assert user.bench.next.text() == ("Next: detect the atoms" if cancel else "Next: refine")
+    assert user.bench.next.text() == ("Next: detect the columns" if cancel else "Next: refine")
     assert (len(user.session.atoms) > 4 * len(first)) != cancel
     assert KDTree(user.session.atoms.positions).query(first)[0].max() < 1.5
 
@@ -333,23 +330,6 @@ def test_a_lost_column_is_ringed_tracked_and_fitted_before_its_loss(user, answer
     user.press(button)
     assert user.session.result.estimate.motion.used.tolist() == [0, 1, 2]
     assert "Changed columns" not in user.layers and user.session.tracks is None
-
-
-def test_next_tries_the_other_contrast_when_no_atoms_are_found(user, truth, monkeypatch):
-    real = pipeline.detect_steps
-
-    def only_dark(series, settings, stop):
-        if not settings.invert:
-            require_atoms(SimpleNamespace(atoms=()), series.name, settings)
-        return real(series, settings, stop)
-
-    monkeypatch.setattr(pipeline, "detect_steps", only_dark)
-    user.viewer.add_image(400 - truth.series.frames)
-    user.wait()
-    user.press(user.bench.next)
-    assert "no atoms" in user.message and user.bench.next.text() == "Next: look for dark atoms"
-    user.press(user.bench.next)
-    assert user.session.settings.invert and len(user.session.atoms) > 20
 
 
 def test_series_of_other_units_are_never_listed_together(refined, truth):

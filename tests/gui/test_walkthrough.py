@@ -19,7 +19,7 @@ from steadystem.gui.control import closing
 from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.plugin.reader import get_reader
 from steadystem.plots.wheel import field_to_rgb, shown_field
-from steadystem.simulation import showcase
+from steadystem.simulation import showcase, textures
 
 MANIFEST = PluginManifest.from_distribution(PLUGIN).contributions
 
@@ -63,7 +63,7 @@ def test_from_the_sample_to_the_export(new_user, answers, held, monkeypatch, tmp
     assert bench.panels["Refine"].verdict.text().startswith("Verdict: do not use")
     cancelled = user.session.result
 
-    def failing(*_):
+    def failing(*_, **options):
         yield from ()
         raise RuntimeError("Factor is exactly singular")
 
@@ -165,7 +165,8 @@ def test_a_sample_is_what_its_script_makes(sample):
     (layer,) = napari.components.ViewerModel().open_sample(PLUGIN, sample.key)
     recipe = layer.metadata["steadystem"].session.recipe
     assert np.array_equal(
-        layer.data, eval(recipe, {"steadystem": steadystem, "showcase": showcase})
+        layer.data,
+        eval(recipe, {"steadystem": steadystem, "showcase": showcase, "textures": textures}),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import (
     QButtonGroup,
-    QGridLayout,
+    QHBoxLayout,
     QPushButton,
     QSizePolicy,
     QStackedWidget,
@@ -19,7 +19,8 @@ from steadystem import io
 from steadystem.checks.wording import faults
 from steadystem.gui.control import actions
 from steadystem.gui.control.workspace import Workspace
-from steadystem.gui.panels.base import WIDTH, finish_typing, tooltip
+from steadystem.gui.panels.apply import ApplyPanel
+from steadystem.gui.panels.base import WIDTH, WITHOUT_ATOMS, finish_typing, tooltip
 from steadystem.gui.panels.controls import PROMINENT, make_checkable
 from steadystem.gui.panels.detect import DetectPanel
 from steadystem.gui.panels.edit import EditPanel
@@ -40,9 +41,10 @@ _STEPS = (
     InspectPanel,
     MeasurePanel,
     PrecisionPanel,
+    ApplyPanel,
     SavePanel,
 )
-_STEPS_PER_ROW = 4
+_STEPS_PER_ROW = 5
 _SAVE = "save the work…"
 _MENDING = ("Series", "Detect", "Edit", "Refine")  # the steps that keep the ring of Show me
 
@@ -53,17 +55,16 @@ class Workbench(QWidget):
         self.workspace = Workspace.of(napari_viewer)
         self.panels: dict[str, Any] = {}
         self.tabs: dict[str, QPushButton] = {}
-        self._stack, grid, group = QStackedWidget(), QGridLayout(), QButtonGroup(self)
-        grid.setSpacing(3)
+        self._stack, group = QStackedWidget(), QButtonGroup(self)
+        rows = [QHBoxLayout() for _ in _STEPS[::_STEPS_PER_ROW]]
         for number, kind in enumerate(_STEPS):
             self.panels[kind.title] = kind(napari_viewer, alone=False)
             self._stack.addWidget(self.panels[kind.title])
             tab = self.tabs[kind.title] = QPushButton(f"{number + 1} {kind.title}")
-            make_checkable(tab).setToolTip(tooltip(kind.tip))
+            make_checkable(tab)
             tab.clicked.connect(lambda _, title=kind.title: self._act(partial(self.go_to, title)))
             group.addButton(tab)
-            grid.addWidget(tab, *divmod(number, _STEPS_PER_ROW))
-            grid.setColumnStretch(number % _STEPS_PER_ROW, 1)
+            rows[number // _STEPS_PER_ROW].addWidget(tab, len(tab.text()))  # room for it in bold
         self.status = StatusBar(self.workspace)
         self.next = QPushButton()
         self.next.setToolTip(tooltip("The usual next step. The defaults suit most series."))
@@ -74,7 +75,8 @@ class Workbench(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(2, 2, 4, 2)
         layout.setSpacing(4)
-        layout.addLayout(grid)
+        for row in rows:
+            layout.addLayout(row)
         layout.addWidget(self._stack, 1)
         layout.addWidget(self.status)
         layout.addWidget(self.next)
@@ -130,6 +132,8 @@ class Workbench(QWidget):
         session = self.workspace.session
         if session is None or session.basis is None or session.frames_missing:
             self._turn_to("Series")
+        elif session.found_nothing:
+            self._turn_to("Detect")
         else:
             self._turn_to("Refine" if session.basis is session.result else "Edit")
 
@@ -141,28 +145,42 @@ class Workbench(QWidget):
         session = self.workspace.session
         if session is None:
             return "open a series…", partial(actions.choose_files, self.workspace)
-        if not session.frames_missing:
-            edited = session.edits and session.edits.atom_edits
-            current = session.result and not session.stale_result
-            outdated = session.stale_detection and not edited and not current
-            if session.basis is None or outdated:
-                if session.fruitless == session.settings:  # the same again would fail again
-                    dark = not session.settings.invert
-                    other = partial(actions.detect_with_contrast, dark=dark)
-                    text = f"look for {'dark' if dark else 'bright'} atoms"
-                    return text, partial(self._start, "Detect", other)
-                return "detect the atoms", partial(self._start, "Detect", actions.detect)
-            if not current or (not session.result.converged and self.step == "Refine"):
-                text = "refine again" if session.result else "refine"
-                if session.basis is session.detection and faults(session.basis.estimate.findings):
-                    text = "refine in spite of the warning under Detect"
-                return text, partial(self._start, "Refine", actions.refine)
+        if not session.frames_missing and (fitting := self._next_fitting(session)):
+            text, title, action = fitting
+            return text, partial(self._start, title, action)
         for title in list(self.panels)[self._stack.currentIndex() + 1 :]:
-            if invitation := self.panels[title].invitation:
+            if (invitation := self.panels[title].invitation) and self.panels[title].applies:
                 return invitation, partial(self.go_to, title)
         return _SAVE, self.panels["Save"].save.click
 
+    def _next_fitting(self, session: Any) -> tuple[str, str, Callable[[Workspace], None]] | None:
+        """What is left to do for a finished fit: in words, its panel, and the action."""
+        current = session.result and not session.stale_result
+        if current and (session.result.converged or self.step != "Refine"):
+            return None
+        without_atoms = "correct without atoms", "Refine", actions.correct_without_atoms
+        if not session.settings.has_atoms:
+            if session.basis is None or session.basis_has_atoms:
+                return without_atoms
+        elif not session.basis_has_atoms or (
+            session.stale_detection and not session.edits.atom_edits and not current
+        ):
+            return "detect the columns", "Detect", actions.detect
+        elif session.found_nothing and session.series.shape[0] > 1:
+            return without_atoms
+        elif session.found_nothing:
+            dark = not session.has_dark_atoms
+            other = partial(actions.detect_with_contrast, dark=dark)
+            return f"look for {'dark' if dark else 'bright'} atoms", "Detect", other
+        text = "refine again" if session.result else "refine"
+        if session.basis is session.detection and faults(session.basis.estimate.findings):
+            text = "refine in spite of the warning under Detect"
+        return text, "Refine", actions.refine
+
     def _refresh(self) -> None:
+        for title, panel in self.panels.items():
+            self.tabs[title].setEnabled(panel.applies)
+            self.tabs[title].setToolTip(tooltip(panel.tip if panel.applies else WITHOUT_ATOMS))
         text, saving = self._next_step()[0], bool(self.workspace.saver.name)
         self.next.setText(f"Next: {text}")
         self.next.setEnabled(not self.workspace.busy and not (saving and text == _SAVE))

@@ -19,7 +19,8 @@ class Finding:
     place : (y, x) where to look, in pixels of the first frame, if it is in one place
     frames : the frames that it concerns, if not all
     remedy : what a button can do about it: "invert" (switch Dark atoms), "suggest" (missed atoms),
-        "leave out" (``frames``), "add" (an atom at ``place``), or "refine" (again)
+        "leave out" (``frames``), "add" (an atom at ``place``), "refine" (again), or "image"
+        (correct without atoms)
     """
 
     text: str

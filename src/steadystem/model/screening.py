@@ -149,9 +149,9 @@ def _doubts(series: Series, looks: dict[int, _Look], settings: Settings) -> list
     if settings.has_atoms and (pixel := min(series.pixel_size_nm or (0,))) > _COARSEST_NM:
         text = (
             f"Pixels of {pixel:.3g} nm are too coarse to show atom columns. "
-            "Check the pixel size and the magnification."
+            "Check the pixel size and the magnification, or correct the series without atoms."
         )
-        findings.append(Finding(text, CHECK))
+        findings.append(Finding(text, CHECK, remedy="image"))
     return findings
 
 

@@ -84,7 +84,7 @@ class Settings:
     )
     atom_width: float | None = _setting(
         None,
-        "Atom width",
+        "Column width",
         "Gaussian σ of a column (its full width at half maximum / 2.355), as the start of the fit.",
         "detect",
         unit="px",
@@ -109,7 +109,7 @@ class Settings:
     )
     threshold: float | None = _setting(
         None,
-        "Height threshold",
+        "Intensity threshold",
         "Peaks lower than this above the background are not atoms.",
         "detect",
         unit="intensity",

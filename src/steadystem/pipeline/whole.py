@@ -116,16 +116,19 @@ def detect_steps(
     stop: Event | None = None,
     *,
     held: Earlier | Estimate | None = None,
+    allow_empty: bool = False,
 ) -> Steps[Detection]:
     """Align the frames and find the atoms. Raises `Stopped` once ``stop`` is set.
 
     For a second detector, ``held`` is the first one's fit, or an estimate that holds its motion.
+    A series with no atoms is refused, unless ``allow_empty`` asks for its weaker candidates.
     """
     workers = Workers(settings.threads, stop)
 
     def steps() -> Steps[Detection]:
         _, detection, _ = yield from _detect(series, settings, workers, held)
-        require_atoms(detection, series.name, settings)
+        if not allow_empty:
+            require_atoms(detection, series.name, settings)
         return detection
 
     return _run(steps(), workers)

@@ -7,10 +7,13 @@ from itertools import repeat
 from threading import Event
 from typing import Any
 
+import numpy as np
+
 from steadystem import pipeline
-from steadystem.errors import InputError, NoAtoms
+from steadystem.errors import InputError
 from steadystem.gui.control import dialogs
 from steadystem.gui.control.workspace import REFINING, Workspace
+from steadystem.gui.layers.marks import CANDIDATES
 from steadystem.gui.layers.pictures import AVERAGE
 from steadystem.gui.layers.sources import KEY, attach
 from steadystem.gui.plugin.reader import Paths, read_session
@@ -25,6 +28,7 @@ from steadystem.model.settings import Settings
 DETECTING = "Detecting"
 _PLOT_TURNS = 3  # for the panel to draw its plot, which takes twice as long beside a running job
 _FIRST_LOOK = "This is a first look at the middle. Cancel if the points are wrong."
+_NOT_CONVERGED = ("Not converged.", "warning")
 SERIES_FILES = f"Microscope files and saved work (*{' *'.join(SUFFIXES + OTHER_SUFFIXES)} *.h5)"
 
 
@@ -67,6 +71,7 @@ def detect(
     if count and not dialogs.confirm(workspace, question, "Discard edits and detect"):
         return
     session.settings = settings or session.settings
+    session.choose_atoms(True)
     series, settings = session.series, session.settings
     middle = None if session.basis else first_look.middle(series, settings)
 
@@ -82,15 +87,14 @@ def detect(
         if middle:
             workspace.display.look_at_all()
         workspace.say("")
-        if then is not None:
+        workspace.display.set_mark(CANDIDATES, False)
+        if session.found_nothing and len(detection.candidates):
+            workspace.display.set_mark(CANDIDATES, True)
+        if then is not None and not session.found_nothing:
             then()
 
     def steps(stop: Event) -> Steps[Detection]:
-        try:
-            return (yield from pipeline.detect_steps(series, settings, stop))
-        except NoAtoms:
-            session.fruitless = settings
-            raise
+        return pipeline.detect_steps(series, settings, stop, allow_empty=True)
 
     def detect_all() -> None:
         workspace.run(DETECTING, steps, done)
@@ -116,29 +120,66 @@ def detect_with_contrast(workspace: Workspace, *, dark: bool) -> None:
 def refine(workspace: Workspace) -> None:
     """Fit the atoms as they stand, from the last result. With none yet, detect first."""
     session = _with_frames(workspace)
-    if session.basis is None:
+    if not session.settings.has_atoms:
+        correct_without_atoms(workspace)
+        return
+    if not session.basis_has_atoms:
         detect(workspace, then=lambda: refine(workspace))
         return
     series, settings = session.series, session.fit_settings
     start, atoms = session.basis, session.atoms
     if len(atoms) == 0:
-        raise InputError("There are no atoms to refine. Lower the threshold, or add some.")
+        raise InputError("There are no columns to refine. Lower the threshold, or add some.")
+    sought = np.intersect1d(session.edits.sought, atoms.ids)
 
     def steps(stop: Event) -> Steps[Result]:
-        result = yield from pipeline.refine_steps(series, settings, start, atoms, stop)
-        return session.excusing_regions(result)
+        work = pipeline.refine_steps(series, settings, start, atoms, stop, prune=len(sought) > 0)
+        return session.excusing_regions((yield from work))
 
     def done(result: Result) -> Iterator[None]:
         left_out = session.accept_result(result)
         yield from workspace.catching_up()
-        workspace.say(*_outcome(result, len(left_out)))
-        if workspace.display.frame not in (used := result.estimate.motion.used):
-            workspace.display.frame = used[0]
-        workspace.step_done.emit("Refine")
+        _show_result(workspace, *_outcome(result, left_out.ids, sought))
 
     session.energies = []
     workspace.display.atoms.activate()
     workspace.run(REFINING, steps, done)
+
+
+def correct_without_atoms(workspace: Workspace) -> None:
+    """Fit only the scan distortion. Ask first if that would discard edits."""
+    session = _with_frames(workspace)
+    count = session.edits.hand_edits if session.edits else 0
+    question = f"Correcting without atoms discards your hand edits ({count}). Go on?"
+    if count and not dialogs.confirm(workspace, question, "Discard edits and correct"):
+        return
+    session.choose_atoms(False)
+    series, settings = session.series, session.settings
+    # A detection's warnings are about its columns, so the work does not go on from one.
+    start = None if session.basis_has_atoms else session.basis
+
+    def steps(stop: Event) -> Steps[Result]:
+        if start is None:
+            return pipeline.fit_steps(series, settings, None, stop)
+        return pipeline.refine_steps(series, settings, start, start.atoms, stop)
+
+    def done(result: Result) -> Iterator[None]:
+        session.accept_image(result)
+        yield from workspace.catching_up(AVERAGE)
+        workspace.display.show(AVERAGE)
+        outcome = ("Corrected without atoms.", "info") if result.converged else _NOT_CONVERGED
+        _show_result(workspace, *outcome)
+
+    session.energies = []
+    workspace.step_done.emit("Refine")
+    workspace.run(REFINING, steps, done)
+
+
+def _show_result(workspace: Workspace, message: str, level: str) -> None:
+    workspace.say(message, level)
+    if workspace.display.frame not in (used := workspace.session.result.estimate.motion.used):
+        workspace.display.frame = used[0]
+    workspace.step_done.emit("Refine")
 
 
 def restore(workspace: Workspace) -> None:
@@ -158,11 +199,15 @@ def _with_frames(workspace: Workspace) -> Any:
     return workspace.session
 
 
-def _outcome(result: Result, left_out: int) -> tuple[str, str]:
-    parts = [f"Refined {len(result.atoms)} atoms." if result.converged else "Not converged."]
+def _outcome(result: Result, left_out: np.ndarray, sought: np.ndarray) -> tuple[str, str]:
+    """The message after a refinement, from the ids that it left out and those that were sought."""
+    parts = [f"Refined {len(result.atoms)} columns." if result.converged else _NOT_CONVERGED[0]]
+    if len(sought) and result.converged:
+        found = np.isin(sought, result.atoms.ids).sum()
+        parts[0] += f" Of the {len(sought)} sites sought, {found} hold a column."
     for status in ("faded", "ran away"):
         if count := int((result.atoms.status == status).sum()):
             parts.append(f"{count} {status}.")
-    if left_out:
-        parts.append(f"{left_out} left out.")
+    if count := len(np.setdiff1d(left_out, sought)):
+        parts.append(f"{count} left out.")
     return " ".join(parts), "info" if result.converged and len(parts) == 1 else "warning"

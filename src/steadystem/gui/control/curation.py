@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from steadystem.detect import missed_atoms
+from steadystem.detect import like_sites, missed_atoms
 from steadystem.errors import InputError
 from steadystem.gui.control import dialogs
 from steadystem.gui.control.workspace import Workspace
@@ -51,7 +51,7 @@ def next_doubtful(workspace: Workspace, step: int = 1) -> None:
     atoms, doubts = workspace.session.atoms, workspace.session.doubts
     rows = np.flatnonzero(doubts != "")
     if rows.size == 0:
-        workspace.say("No atom is doubtful.")
+        workspace.say("No column is doubtful.")
         return
     selected = np.flatnonzero(np.isin(atoms.ids, workspace.display.atoms.selected))
     ahead = rows[step * rows > step * selected[0]] if selected.size else rows
@@ -60,7 +60,8 @@ def next_doubtful(workspace: Workspace, step: int = 1) -> None:
     workspace.display.atoms.select([atoms.ids[row]])
     workspace.display.look_at(atoms.positions[row])
     place = f"{np.searchsorted(rows, row) + 1} of {len(rows)}"
-    workspace.say(f"Atom {atoms.ids[row]}: {doubts[row]} ({place}). Delete or drag it, or press N.")
+    advice = "Delete or drag it, or press N."
+    workspace.say(f"Column {atoms.ids[row]}: {doubts[row]} ({place}). {advice}")
 
 
 def suggest(workspace: Workspace) -> None:
@@ -70,9 +71,9 @@ def suggest(workspace: Workspace) -> None:
     def done(found: Atoms) -> None:
         distances = KDTree(session.atoms.positions).query(found.positions)[0]
         session.suggested = found[distances > session.result.atom_width]
-        _look_at_suggestion(workspace, "The residual shows no missed atoms.")
+        _look_at_suggestion(workspace, "The residual shows no missed columns.")
 
-    workspace.run("Looking for missed atoms", lambda _: missed_atoms(session.result), done)
+    workspace.run("Looking for missed columns", lambda _: missed_atoms(session.result), done)
 
 
 def answer(workspace: Workspace, *, accept: bool, everything: bool = False) -> None:
@@ -83,6 +84,18 @@ def answer(workspace: Workspace, *, accept: bool, everything: bool = False) -> N
         session.history.push("add", session.edits.added(session.suggestions[:count]))
     session.suggested = session.suggestions[count:]
     _look_at_suggestion(workspace, "No suggestions are left.")
+
+
+def seek_site(workspace: Workspace, pixel: np.ndarray) -> None:
+    """Put a column on trial at the clicked site of every cell of its crystal."""
+    session = workspace.session
+    point = _on_sample(workspace.display.view, pixel[None])[0]
+    places = like_sites(session.basis.estimate, session.atoms, point)
+    sites = session.edits.outside_empty_regions(session.placed(places))
+    if not len(sites):
+        raise InputError("That site already has a column in every cell. Click an unmarked one.")
+    session.history.push("site in every cell", session.edits.seeking(sites))
+    workspace.say(f"Marked that site in {len(sites)} cells. Refine to drop those that are empty.")
 
 
 def draw_empty_region(workspace: Workspace, *, freehand: bool) -> None:
@@ -104,7 +117,7 @@ def draw_empty_region(workspace: Workspace, *, freehand: bool) -> None:
                 raise InputError("That encloses nothing. Drag all the way round the region.")
             count = len(session.atoms)
             session.add_empty_region(display.view.to_sample(outline))
-            workspace.say(f"Atoms removed from the region: {count - len(session.atoms)}.")
+            workspace.say(f"Columns removed from the region: {count - len(session.atoms)}.")
 
     if display.view.left_out:
         display.show(AVERAGE)
@@ -150,6 +163,7 @@ def _look_at_suggestion(workspace: Workspace, otherwise: str) -> None:
     suggestions = workspace.session.suggestions
     if len(suggestions):
         workspace.display.look_at(suggestions.positions[0])
-        workspace.say(f"Is the white ring an atom? Its height is {suggestions.heights[0]:.3g}.")
+        peak = suggestions.heights[0]
+        workspace.say(f"Is there a column in the white ring? Its peak intensity is {peak:.3g}.")
     else:
         workspace.say(otherwise)

@@ -36,7 +36,7 @@ def remedy_for(finding: Finding, session: Session) -> Remedy | None:
             lambda workspace: actions.detect_with_contrast(workspace, dark=not dark),
         ),
         "suggest": Remedy(
-            "Suggest missed atoms",
+            "Suggest missed columns",
             "Go through the round peaks of the residual.",
             _suggest,
             lambda session: session.basis is session.result,
@@ -48,8 +48,14 @@ def remedy_for(finding: Finding, session: Session) -> Remedy | None:
             lambda session: not set(frames) <= set(session.settings.leave_out),
         ),
         "refine": Remedy("Refine again", "Go on from the last result.", actions.refine),
+        "image": Remedy(
+            "Correct without atoms",
+            "Seek no columns, and only take the scan distortion out of the frames.",
+            actions.correct_without_atoms,
+            lambda session: session.series.shape[0] > 1,
+        ),
         "add": Remedy(
-            "Add an atom there",
+            "Add a column there",
             "Mark that place, and refine again.",
             lambda workspace: _add_atom(workspace, finding),
             lambda session: not session.stale_result,

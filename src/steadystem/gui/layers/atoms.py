@@ -71,7 +71,7 @@ class AtomLayer:
         return self.layer
 
     def show(self, wanted: bool) -> None:
-        if wanted:
+        if wanted and self._session.basis_has_atoms:
             self.activate()
         elif self.layer is not None:
             self.layer.visible = False
@@ -79,7 +79,7 @@ class AtomLayer:
     def prepare(self) -> None:
         """Make an empty layer, if `sync` would have to make one. That alone is slow."""
         edits = self._session.edits
-        if self.layer is None and edits is not None and edits is not self._key[0]:
+        if self.layer is None and self._session.basis_has_atoms and edits is not self._key[0]:
             self._points = np.empty((0, 2))
             self._create().editable = False
 
@@ -87,7 +87,9 @@ class AtomLayer:
         """Show the session's atoms. A deleted layer returns only when they change."""
         edits, self._view = self._session.edits, view
         self._locked = locked or view.left_out
-        if edits is None:
+        if not self._session.basis_has_atoms:
+            self._layers.drop(ATOMS)
+            self._size = 0.0
             return
         self._set_editable()
         if (edits, view) != self._key and (self.layer is not None or edits is not self._key[0]):

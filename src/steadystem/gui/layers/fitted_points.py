@@ -40,4 +40,5 @@ def features(atoms: Atoms, doubts: np.ndarray) -> dict[str, np.ndarray]:
         "doubt": doubts,
         "y": atoms.positions[:, 0],
         "x": atoms.positions[:, 1],
+        "probability": atoms.probabilities,
     }

@@ -20,7 +20,7 @@ REGION, SUGGESTED, ERROR_BARS = "Region of interest", "Suggested columns", "Erro
 ARROWS, LINE, PAIRS = "Arrows", "Plotted line", "Pairs"
 EMPTY, PLACE = "Regions with no columns", "Place to check"
 MAP, DIRECTIONS, GUIDES = "Measure map", "Directions", "Reference and profile"
-CELLS = "Filled cells"
+CELLS, CANDIDATES = "Filled cells", "Peaks under the threshold"
 CHANGED, TRACKS, FOLLOWED = "Changed columns", "Tracks", "Plotted column"
 _ARROWS_ACROSS = 20
 _CHANGE_COLOURS = {VANISHED: "red", FELL: "red", APPEARED: "lime", ROSE: "lime", MOVED: "yellow"}
@@ -101,6 +101,16 @@ def _suggested(session: Any, view: Viewpoint) -> Built:
     style = {"face_color": "transparent", "border_color": colours, "border_width": 0.12}
     size = 4.5 * session.basis.atom_width
     return view.to_screen(session.suggestions.positions), style | {"size": size}
+
+
+def _candidate_inputs(session: Any) -> tuple:
+    return (session.edits if session.detection else None,)
+
+
+def _candidates(session: Any, view: Viewpoint) -> Built:
+    style = {"face_color": "transparent", "border_color": "dodgerblue", "border_width": 0.15}
+    points = view.to_screen(session.edits.under_threshold.positions)
+    return points, style | {"size": 4 * session.basis.atom_width, "canvas_size_limits": (7, 60)}
 
 
 def _changed(session: Any, view: Viewpoint) -> Built:
@@ -215,6 +225,7 @@ MARKS = {
     SUGGESTED: Mark(
         lambda s: (s.suggestions or None,), _suggested, "points", of_result=False, automatic=True
     ),
+    CANDIDATES: Mark(_candidate_inputs, _candidates, "points", of_result=False, gives_way=True),
     CHANGED: Mark(
         lambda s: (s.result and (s.result.changes or None),),
         _changed,
@@ -232,7 +243,9 @@ MARKS = {
     ),
     FOLLOWED: Mark(lambda s: (s.followed, s.result), _followed, "points"),
     ERROR_BARS: Mark(
-        lambda s: (s.result, s.edits, s.options.magnification), _error_bars, gives_way=True
+        lambda s: (s.result if s.basis_has_atoms else None, s.edits, s.options.magnification),
+        _error_bars,
+        gives_way=True,
     ),
     ARROWS: Mark(lambda s: (s.result, s.options.remove_shift, s.options.field_scale), _arrows),
     LINE: Mark(lambda s: (s.options.line if s.result else None, s.result), _line),

@@ -210,7 +210,7 @@ PICTURES = {
         of_field=True,
     ),
     "Denoised model": Picture(
-        "The fitted columns and background, without noise or distortion.",
+        "The fitted model of the specimen, without noise or distortion.",
         "result",
         _model("result"),
         needs_kernels=True,
@@ -247,7 +247,7 @@ PICTURES = {
         needs_frames=True,
     ),
     CHANNEL: Picture(
-        "Another detector's frames, corrected with the fitted displacements and averaged.",
+        "Another detector's frames, corrected for the fitted scan distortion and averaged.",
         "channel",
         lambda s: _as_it_is(s.channel[1]),
     ),

@@ -27,6 +27,7 @@ from steadystem.gui.panels.controls import Choice, Note, make_checkable
 from steadystem.gui.panels.status import StatusBar
 
 WIDTH = 400
+WITHOUT_ATOMS = "This step needs atom columns, and the series is corrected without atoms."
 
 
 def tooltip(text: str) -> str:
@@ -48,6 +49,7 @@ class Panel(QWidget):
     invitation = ""  # what the Next button says to lead here from the tab before, after a fit
     needs = "series"  # the part of the session without which there is nothing to do here
     waiting = ""  # what to say until then
+    needs_atoms = False  # whether it has nothing to do for a series that is corrected without them
 
     def __init__(self, napari_viewer: Any, *, alone: bool = True) -> None:
         super().__init__()
@@ -83,6 +85,11 @@ class Panel(QWidget):
     @property
     def session(self) -> Any:
         return self.workspace.session
+
+    @property
+    def applies(self) -> bool:
+        """False for a step about atoms, while the series is corrected without them."""
+        return not (self.needs_atoms and self.session and self.session.is_without_atoms)
 
     def build(self) -> None:
         raise NotImplementedError
@@ -177,7 +184,7 @@ class Panel(QWidget):
 
         def toggle() -> None:
             was_in_use = in_use()
-            self.workspace.pointer.ask_drag(None)
+            self.put_down_tools()
             self.workspace.say("")
             if not was_in_use:
                 take()
@@ -185,6 +192,10 @@ class Panel(QWidget):
         button = make_checkable(self.button(text, tip, toggle))
         self._followers.append(lambda: button.setChecked(in_use()))
         return button
+
+    def put_down_tools(self) -> None:
+        """Take from the mouse whatever job a `tool` gave it."""
+        self.workspace.pointer.ask_drag(None)
 
     def check(
         self, text: str, tip: str, read: Callable[[], bool], write: Callable[[bool], object]
@@ -226,7 +237,7 @@ class Panel(QWidget):
                 raise InputError(f"{name} can be shown once the preparation is done.")
             self.workspace.display.show(name)
 
-        box = self.choice("The picture under the atoms.", show)
+        box = self.choice("The picture under the columns.", show)
 
         def follow() -> None:
             names = self.workspace.display.pictures
@@ -240,6 +251,8 @@ class Panel(QWidget):
 
     def _follow(self) -> None:
         ready = self.session is not None and getattr(self.session, self.needs) is not None
+        ready = ready and self.applies
+        self._waiting.setText(self.waiting if self.applies else WITHOUT_ATOMS)
         self._waiting.setVisible(not ready)
         self.body.setVisible(ready)
         for widget, when in self._conditions.items():

@@ -1,4 +1,4 @@
-"""Under Inspect: correct another detector's frames with the fitted displacements."""
+"""Correct another detector's frames with the fitted displacements."""
 
 from dataclasses import replace
 from functools import partial
@@ -17,7 +17,7 @@ from steadystem.pipeline.applying import apply_fields
 
 class ChannelPage(Page):
     def __init__(self, panel: Panel) -> None:
-        tip = "Correct another detector's frames of the same scan with these displacements."
+        tip = "Correct another detector's frames of the same scan for the fitted distortion."
         super().__init__(Note(tip))
         self._workspace = panel.workspace
         self.channel = panel.choice("The frames that were recorded at the same time.", bool)

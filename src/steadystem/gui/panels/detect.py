@@ -4,13 +4,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFrame, QLineEdit, QSlider, QVBoxLayout, QWidget
 
 from steadystem.checks.wording import faults
 from steadystem.errors import InputError
 from steadystem.gui.control import actions
+from steadystem.gui.layers.marks import CANDIDATES
 from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note, parse_number
 from steadystem.gui.panels.findings import FindingList
@@ -34,7 +34,7 @@ class DetectPanel(Panel):
     def build(self) -> None:
         self.form = SettingsForm(self, "detect")
         self.run = self.button(
-            "Detect atoms",
+            "Detect columns",
             "Align and average the frames, and find the atom columns.",
             lambda: actions.detect(self.workspace),
         )
@@ -44,11 +44,21 @@ class DetectPanel(Panel):
             lambda: self.session.has_dark_atoms,
             self._set_dark,
         )
-        self.stale, self.count, self.findings = Note(), Note(), FindingList(self)
-        tip = "Peaks lower than this above the background are not atoms. Hand edits are kept."
-        self.histogram = Plot(
-            self.workspace, "Heights of the peaks", f"{tip} Click to set it.", 170
+        self.without_atoms = self.button(
+            "Correct without atoms",
+            "Seek no columns, and only take the scan distortion out of the frames.",
+            lambda: actions.correct_without_atoms(self.workspace),
+            lambda: self.session.series.shape[0] > 1,
         )
+        self.weaker = self.mark_check(
+            "Ring the peaks under the threshold",
+            "They become columns if you lower the threshold.",
+            CANDIDATES,
+        )
+        self.stale, self.count, self.findings = Note(), Note(), FindingList(self)
+        self.nothing = Note()
+        tip = "Peaks lower than this above the background are not columns. Hand edits are kept."
+        self.histogram = Plot(self.workspace, "Peak intensities", f"{tip} Click to set it.", 170)
         self.histogram.canvas.mpl_connect("button_press_event", self._plot_dragged)
         self.histogram.canvas.mpl_connect("motion_notify_event", self._plot_dragged)
         self.histogram.canvas.mpl_connect("draw_event", self._place_line)
@@ -76,9 +86,10 @@ class DetectPanel(Panel):
         found.addWidget(self.slider)
         self.add("Threshold (intensity)", self.threshold, self.automatic, to=found)
         found.addWidget(self.count)
+        found.addWidget(self.weaker)
         self.column.addWidget(self.form.basic)
-        self.add(self.while_idle(self.dark), self.run)
-        for part in (self.stale, self.findings, self._found):
+        self.add(self.while_idle(self.dark), self.run, self.without_atoms)
+        for part in (self.stale, self.nothing, self.findings, self._found):
             self.column.addWidget(part)
         self.picture, self.key, self.edge = self.picture_choice(), MapKey(self.workspace), Note()
         self.add("Show", self.picture)
@@ -88,13 +99,15 @@ class DetectPanel(Panel):
     def refresh(self) -> None:
         session, detection = self.session, self.session.detection
         self.form.refresh()
-        self.run.setText("Detect again" if session.basis else "Detect atoms")
+        self.run.setText("Detect again" if detection else "Detect columns")
         changed = "" if self.workspace.runner.name == actions.DETECTING else session.stale_detection
         self.stale.say(changed and f"Stale. Changed since the detection: {changed}.", "warning")
         self.key.refresh()
         self.findings.offer(faults(detection.estimate.findings) if detection else ())
-        self.edge.say(_EDGE if detection else "")
-        self._found.setVisible(detection is not None)
+        may_drift = session.series.shape[0] > 1
+        self.edge.say(_EDGE if detection and len(session.atoms) and may_drift else "")
+        self.nothing.say(_nothing_found(session) if session.found_nothing else "", "warning")
+        self._found.setVisible(detection is not None and len(detection.candidates) > 0)
         if detection is None:
             return
         threshold, heights = session.edits.threshold, detection.candidates.heights
@@ -104,9 +117,12 @@ class DetectPanel(Panel):
         self.slider.blockSignals(False)
         if not self.threshold.isModified():
             self.threshold.setText(f"{threshold:.5g}")
-        below = int((np.isfinite(session.edits.rank) & (session.edits.rank < threshold)).sum())
-        self.count.say(f"Atoms: {len(session.atoms)}. Peaks under the threshold: {below}.")
+        below = len(session.edits.under_threshold)
+        self.count.say(f"Columns: {len(session.atoms)}. Peaks under the threshold: {below}.")
         self._place_line()
+
+    def leave(self) -> None:
+        self.workspace.display.set_mark(CANDIDATES, False)
 
     def set_threshold(self, threshold: float) -> None:
         edits = self.session.edits
@@ -147,3 +163,14 @@ class DetectPanel(Panel):
         if threshold is not None and threshold < 0:
             raise InputError("The threshold cannot be negative.")
         self.set_threshold(self.session.detection.threshold if threshold is None else threshold)
+
+
+def _nothing_found(session: Any) -> str:
+    """What can be done when no column is marked."""
+    is_automatic = session.settings.threshold is None and not len(session.detection.atoms)
+    parts = [f"No peak {'stands clear of the noise' if is_automatic else 'is marked'}."]
+    if session.series.shape[0] > 1:
+        parts.append("If the frames show no atoms, correct them without.")
+    if len(session.edits.under_threshold):
+        parts.append("For faint atoms, lower the threshold to take the weaker peaks.")
+    return " ".join([*parts, "You can also switch Dark atoms, or give the column width."])

@@ -18,26 +18,27 @@ from steadystem.model.atoms import Atoms
 
 class EditPanel(Panel):
     title = "Edit"
-    tip = "Add, move and delete atoms by hand, if any are wrong."
+    tip = "Add, move and delete columns by hand, if any are wrong."
     needs = "history"
-    waiting = "Detect the atoms first. Then you can correct them here, or import your own."
+    needs_atoms = True
+    waiting = "Detect the columns first. Then you can correct them here, or import your own."
 
     def build(self) -> None:
         workspace = self.workspace
         curation.bind_keys(workspace)
         self.count, self.doubts = Note(), Note()
-        self.add_tool = self._tool("Add", "Then click where an atom is missing (key P).", "add")
+        self.add_tool = self._tool("Add", "Then click where a column is missing (key P).", "add")
         self.move_tool = self._tool(
             "Select or move",
-            "Then click atoms, drag a box round some, or drag them (key S).",
+            "Then click columns, drag a box round some, or drag them (key S).",
             "select",
         )
         self.delete = self.button(
-            "Delete", "Delete the selected atoms (key Delete).", self._delete_selected
+            "Delete", "Delete the selected columns (key Delete).", self._delete_selected
         )
         self.snap = self.option_check(
-            "Snap new atoms to the nearby peak",
-            "Move each added atom to the top of the peak that you clicked on.",
+            "Snap new columns to the nearby peak",
+            "Move each added column to the top of the peak that you clicked on.",
             "snap",
         )
         self.undo = self.button(
@@ -53,8 +54,8 @@ class EditPanel(Panel):
             lambda: self.session.history.redo_name,
         )
         self.next = self.button(
-            "Next doubtful atom (N)",
-            "Go to the next atom with an orange rim. Shift+N goes back.",
+            "Next doubtful column (N)",
+            "Go to the next column with an orange rim. Shift+N goes back.",
             partial(curation.next_doubtful, workspace),
             lambda: (self.session.doubts != "").any(),
         )
@@ -65,20 +66,25 @@ class EditPanel(Panel):
         self.add(self.snap)
         self.add(self.undo, self.redo)
         self.column.addWidget(self.count)
-        self.heading("Doubtful atoms")
+        self.heading("Doubtful columns")
         self.column.addWidget(self.doubts)
         self.add(self.next)
         self._build_suggestions()
         self._build_regions()
         self._build_import()
 
+    def put_down_tools(self) -> None:
+        super().put_down_tools()
+        self._seeking = False
+
     def leave(self) -> None:
+        self._seeking = False
         self.workspace.pointer.release_tools()
 
     def refresh(self) -> None:
         self.key.refresh()
         session, history = self.session, self.session.history
-        self.count.say(f"{len(session.atoms)} atoms. Hand edits: {session.edits.hand_edits}.")
+        self.count.say(f"{len(session.atoms)} columns. Hand edits: {session.edits.hand_edits}.")
         self.undo.setText(f"Undo {history.undo_name}".strip())
         self.redo.setText(f"Redo {history.redo_name}".strip())
         reasons = Counter(session.doubts[session.doubts != ""].tolist())
@@ -99,13 +105,13 @@ class EditPanel(Panel):
     def _build_suggestions(self) -> None:
         answer = partial(curation.answer, self.workspace)
         self.suggest = self.button(
-            "Suggest missed atoms",
+            "Suggest missed columns",
             "Look for round peaks in what the fit leaves unexplained.",
             partial(curation.suggest, self.workspace),
             lambda: self.session.basis is self.session.result,
         )
         self.accept = self.button(
-            "Accept", "Add the atom in the white ring.", partial(answer, accept=True)
+            "Accept", "Add the column in the white ring.", partial(answer, accept=True)
         )
         self.reject = self.button("Reject", "Go on to the next.", partial(answer, accept=False))
         self.accept_all = self.button(
@@ -114,20 +120,40 @@ class EditPanel(Panel):
         self.reject_all = self.button(
             "Reject all", "Drop every suggestion.", partial(answer, accept=False, everything=True)
         )
-        self._refine_first = Note("Refine once first: missed atoms stand out in the residual.")
-        self.heading("Missed atoms")
+        self._seeking = False
+        self.seek = self.tool(
+            "Seek a site in all cells",
+            "Then click a faint site in one cell. It is marked in every cell of that crystal, and "
+            "the next refinement drops those that are empty.",
+            self._start_seeking,
+            lambda: self._seeking,
+        )
+        self.while_idle(self.seek, lambda: len(self.session.atoms))
+        self.workspace.pointer.clicked.connect(self._clicked)
+        self._refine_first = Note("Refine once, and missed columns can be suggested.")
+        self.heading("Missed columns")
         self.column.addWidget(self._refine_first)
-        self.add(self.suggest)
+        self.add(self.suggest, self.seek)
         self._answers = self.add(self.accept, self.reject, self.accept_all, self.reject_all)
 
+    def _start_seeking(self) -> None:
+        self._check_frame()
+        self._seeking = True
+        self.workspace.say("Click the site in one cell.")
+
+    def _clicked(self, pixel: Any) -> None:
+        if self._seeking and self.isVisible() and not self.workspace.busy:
+            self._seeking = False
+            self.act(curation.seek_site, self.workspace, pixel)
+
     def _build_regions(self) -> None:
-        tip = "Its atoms and suggestions go, and stay away at any threshold and in a new detection."
+        tip = "Its columns and suggestions stay away, at any threshold and in a new detection."
         self._freehand = False
         self.rectangle = self._region_tool("Rectangle", f"Then drag a rectangle. {tip}", False)
         self.freehand = self._region_tool("Freehand", f"Then drag round the region. {tip}", True)
         self.no_regions = self.button(
             "Remove all",
-            "Remove the regions, and bring their atoms back.",
+            "Remove the regions, and bring their columns back.",
             self._remove_regions,
             lambda: self.session.edits.empty_regions,
         )
@@ -146,9 +172,9 @@ class EditPanel(Panel):
         self.session.history.push("removal of regions", self.session.edits.without_empty_regions())
 
     def _build_import(self) -> None:
-        self.imports = Fold("Import atoms", "Take atoms from a table or another Points layer.")
+        self.imports = Fold("Import columns", "Take positions from a table or a Points layer.")
         self.instead = self.choice(
-            "What becomes of the present atoms. Undo brings them back.", bool
+            "What becomes of the present columns. Undo brings them back.", bool
         )
         self.instead.offer([("replace the present ones", True), ("join them", False)], True)
         self.import_file = self.button(
@@ -161,7 +187,7 @@ class EditPanel(Panel):
             "as shown.",
             self._import_layer,
         )
-        self.add("Imported atoms", self.instead, to=self.imports.column)
+        self.add("Imported columns", self.instead, to=self.imports.column)
         self.add(self.import_file, to=self.imports.column)
         self._from_layer = self.add(self.points, self.import_layer, to=self.imports.column)
         self.column.addWidget(self.imports)
@@ -180,12 +206,12 @@ class EditPanel(Panel):
 
     def _delete_selected(self) -> None:
         if len(self.workspace.display.atoms.selected) == 0:
-            raise InputError("No atom is selected. Use Select or move, and click one.")
+            raise InputError("No column is selected. Use Select or move, and click one.")
         self.workspace.display.atoms.layer.remove_selected()
 
     def _import_file(self) -> None:
         path = dialogs.open_path(
-            self, "Import atoms", self.workspace.folder, "Tables (*.csv *.txt)"
+            self, "Import columns", self.workspace.folder, "Tables (*.csv *.txt)"
         )
         if path:
             self._import(io.read_atoms(path, self.session.series))
@@ -198,4 +224,4 @@ class EditPanel(Panel):
 
     def _import(self, atoms: Atoms) -> None:
         self.session.import_atoms(atoms, instead=self.instead.currentData())
-        self.workspace.say(f"Imported {len(atoms)} atoms.")
+        self.workspace.say(f"Imported {len(atoms)} columns.")

@@ -38,7 +38,7 @@ class HistoryPage(Page):
         self.plot = Plot(
             panel.workspace,
             "Click a column to plot it",
-            "Its height, and its shift from its usual place. Click a frame here to go to it.",
+            "Its peak intensity, and its shift from its usual place. Click a frame to go to it.",
             175,
         )
         self.plot.canvas.mpl_connect("button_press_event", self._plot_clicked)
@@ -114,10 +114,10 @@ def _changes_text(session: Any) -> str:
         atom = session.tracks.ids[session.followed]
         own = [f"{change.kind} in frame {change.frame}" for change in changes if change.id == atom]
         listed = ", ".join(own[:3]) + ", …" * (len(own) > 3)
-        return f"Atom {atom}: {listed or 'no change was found'}."
+        return f"Column {atom}: {listed or 'no change was found'}."
     if not changes:
         return "No column was found to change."
     return (
         f"Changed columns: {len({change.id for change in changes})}. A red ring is a loss of "
-        "height, a green one a gain, and a yellow one a move."
+        "intensity, a green one a gain, and a yellow one a move."
     )

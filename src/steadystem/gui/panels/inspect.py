@@ -17,26 +17,24 @@ from steadystem.gui.layers.pictures import (
     wheel_scale,
 )
 from steadystem.gui.panels.base import Panel, tooltip
-from steadystem.gui.panels.channels import ChannelPage
 from steadystem.gui.panels.controls import Note, Page, parse_number
 from steadystem.gui.panels.history import HistoryPage
 from steadystem.gui.panels.key import MapKey
 from steadystem.gui.panels.plot import Plot
-from steadystem.gui.panels.spectra import SpectraPage
 from steadystem.gui.session.viewpoint import Viewpoint
 from steadystem.measurement.spectrum import motion_spectrum
 from steadystem.plots.motion import draw_row, draw_spectrum
 from steadystem.plots.units import rounded
 
-_HOVER = "Point at the image to\nread the displacement."
+_HOVER = "Point at the image to\nread the scan distortion."
 
 
 class InspectPanel(Panel):
     title = "Inspect"
-    tip = "Judge the displacement fields and residuals."
-    invitation = "inspect the displacements"
+    tip = "Judge the scan distortion and the residuals."
+    invitation = "inspect the scan distortion"
     needs = "result"
-    waiting = "Refine first. The displacement fields are shown here."
+    waiting = "Refine first. The scan distortion is shown here."
 
     def build(self) -> None:
         workspace = self.workspace
@@ -47,18 +45,18 @@ class InspectPanel(Panel):
         )
         self.arrows = self.check(
             "Arrows",
-            "Draw the displacement as magnified arrows.",
+            "Draw the scan distortion as magnified arrows.",
             lambda: workspace.display.has_mark(ARROWS),
             self._show_arrows,
         )
         self.atoms = self.check(
-            "Atoms",
-            "Mark the atoms on the picture.",
+            "Columns",
+            "Mark the columns on the picture.",
             lambda: workspace.display.has_mark(ATOMS),
             lambda wanted: workspace.display.atoms.show(wanted),
         )
         self.scale = QLineEdit()
-        self.scale.setToolTip(tooltip("The displacement at which colours are strongest."))
+        self.scale.setToolTip(tooltip("The distortion at which colours are strongest."))
         self.scale.editingFinished.connect(partial(self.act, self._rescale))
         self.readout, self._pointed_at = Note(_HOVER), None
         self.readout.setMinimumHeight(3 * self.fontMetrics().lineSpacing())
@@ -76,7 +74,7 @@ class InspectPanel(Panel):
         self.row = Plot(
             workspace,
             "Click a row of the image to plot it",
-            "The displacement along one scan line.",
+            "The distortion along one scan line.",
             150,
         )
         self.spectrum = Plot(
@@ -86,13 +84,10 @@ class InspectPanel(Panel):
             150,
         )
         self.tabs = QTabWidget()
-        self.other, self.spectra = ChannelPage(self), SpectraPage(self)
         self.tabs.addTab(Page(self.row), "Scan line")
         self.tabs.addTab(Page(self.spectrum), "Vibration")
         self.history = HistoryPage(self)
         self.tabs.addTab(self.history, "History")
-        self.tabs.addTab(self.other, "Channel")
-        self.tabs.addTab(self.spectra, "EDS, EELS")
         self.column.addWidget(self.stale)
         self.add("Show", self.picture)
         self.column.addWidget(self.about)
@@ -140,8 +135,9 @@ class InspectPanel(Panel):
         self.spectrum.plot((motion, unit), spectrum)
         self._read_out(self._pointed_at)
         self.history.refresh()
-        self.other.refresh()
-        self.spectra.refresh()
+        has_atoms = session.result.settings.has_atoms
+        self.atoms.setVisible(has_atoms)
+        self.tabs.setTabVisible(self.tabs.indexOf(self.history), has_atoms)
 
     def _show_arrows(self, wanted: bool) -> None:
         if wanted:

@@ -42,6 +42,7 @@ class MeasurePanel(Panel):
     tip = "Strain, polar offsets, intensities, atom counts and profiles."
     invitation = "measure strain and more"
     needs = "result"
+    needs_atoms = True
     waiting = "Refine first. Strain, offsets, intensities and atom counts are measured here."
 
     def build(self) -> None:

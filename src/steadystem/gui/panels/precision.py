@@ -32,6 +32,7 @@ class PrecisionPanel(Panel):
     tip = "Measure the spread of the distances between atoms."
     invitation = "measure the precision"
     needs = "result"
+    needs_atoms = True
     waiting = "Refine first. The precision of the atom positions is measured here."
 
     def build(self) -> None:

@@ -15,9 +15,12 @@ from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import LEVELS, Fold, Note
 from steadystem.gui.panels.energy import EnergyPlot
 from steadystem.gui.panels.findings import FindingList
+from steadystem.gui.panels.plot import Plot
 from steadystem.gui.panels.settings_form import SettingsForm
+from steadystem.gui.session.regions import single_atoms
 from steadystem.model.finding import verdict_of
 from steadystem.model.result import Result
+from steadystem.plots.dispersion import draw_neighbours
 from steadystem.plots.units import LengthUnit
 
 _TABLE_WIDTH = 800  # screen pixels that its columns need
@@ -25,13 +28,13 @@ _TABLE_WIDTH = 800  # screen pixels that its columns need
 
 class RefinePanel(Panel):
     title = "Refine"
-    tip = "Fit the atoms and the scan distortion."
+    tip = "Fit the columns and the scan distortion."
     waiting = "Open a series first."
 
     def build(self) -> None:
         self.run = self.button(
             "Refine",
-            "Fit the atoms as they stand, and every pixel's displacement.",
+            "Fit the columns as they stand, and the scan distortion at every pixel.",
             lambda: actions.refine(self.workspace),
         )
         self.stale, self.verdict = self.stale_note(), Note()
@@ -40,7 +43,7 @@ class RefinePanel(Panel):
         self.energy = EnergyPlot(self.workspace)
         self.workspace.runner.progressed.connect(self._plot_energy)
         self.error_bars = self.mark_check(
-            "Error bars, magnified",
+            "Error bars",
             "Crosses of ± one standard deviation of each position.",
             ERROR_BARS,
         )
@@ -52,32 +55,45 @@ class RefinePanel(Panel):
         self.magnification.valueChanged.connect(partial(self.act, self._magnify))
         self.changed = self.mark_check(
             "Ring the columns that changed",
-            "Red lost height, green gained it, and yellow moved. See Inspect ▸ History.",
+            "Red lost intensity, green gained it, and yellow moved. See Inspect ▸ History.",
             CHANGED,
         )
         self.table = self.button(
-            "Atom table", "List every atom with its error bars.", self._open_table
+            "Table of columns", "List every column with its error bars.", self._open_table
+        )
+        self.single = Note()
+        self.neighbours = Plot(
+            self.workspace,
+            "Nearest neighbours",
+            "More short distances than at random places suggest pairs or clusters.",
+            150,
         )
         self.form = SettingsForm(self, "refine")
-        motion = Fold("Motion of the sample", "How strong each kind of motion was.")
+        motion = Fold("Strength of the scan distortion", "How strong each kind of motion was.")
         motion.column.addWidget(self.motion)
 
         self._outcome = QWidget()
         outcome = QVBoxLayout(self._outcome)
         outcome.setContentsMargins(0, 0, 0, 0)
-        for widget in (self.stale, self.verdict, self.faults, self.changed, self.facts):
+        for widget in (
+            self.stale,
+            self.verdict,
+            self.single,
+            self.faults,
+            self.changed,
+            self.facts,
+        ):
             outcome.addWidget(widget)
-        self.add(self.error_bars, self.magnification, self.table, to=outcome)
-        outcome.addWidget(self.notes)
-        outcome.addWidget(motion)
+        self._atom_row = self.add(self.error_bars, self.magnification, self.table, to=outcome)
+        for part in (self.neighbours, self.notes, motion):
+            outcome.addWidget(part)
         for part in (self.run, self._outcome, self.energy, self.form.advanced):
             self.column.addWidget(part)
 
     def refresh(self) -> None:
         session, result = self.session, self.session.result
         self.form.refresh()
-        first = "Refine" if session.basis else "Detect and refine"
-        self.run.setText("Refine again" if result else first)
+        self.run.setText(_run_text(session))
         self._plot_energy()
         self._outcome.setVisible(
             result is not None and self.workspace.runner.name != actions.REFINING
@@ -91,6 +107,11 @@ class RefinePanel(Panel):
         self.notes.offer(notes(findings))
         self.facts.say(_facts(result, session.unit))
         self.motion.say(_motion(result, session.unit))
+        self._atom_row.setVisible(result.settings.has_atoms)
+        found = single_atoms(session)
+        self.single.say(str(found or ""))
+        has_pairs = found is not None and len(found.atoms) > 1
+        self.neighbours.plot(found, partial(draw_neighbours, found=found) if has_pairs else None)
         self.magnification.blockSignals(True)
         self.magnification.setValue(error_magnification(session))
         self.magnification.blockSignals(False)
@@ -114,17 +135,27 @@ class RefinePanel(Panel):
         dock.show()
 
 
+def _run_text(session: Any) -> str:
+    if not session.settings.has_atoms:
+        is_first = session.basis is None or session.basis_has_atoms
+        return "Correct without atoms" if is_first else "Refine again"
+    if not session.basis_has_atoms:
+        return "Detect and refine"
+    return "Refine again" if session.result else "Refine"
+
+
 def _facts(result: Result, unit: LengthUnit) -> str:
     atoms = result.atoms
     kinds = np.unique(atoms.kinds, return_counts=True)[1]
     of_kinds = f" ({' + '.join(map(str, kinds))} by kind)" if len(kinds) > 1 else ""
-    state = "Converged" if result.converged else "Not converged"
+    state = "" if result.converged else "Not converged. "
     lines = [
-        f"{state}. {result.reason.rstrip('.')} ({result.seconds:.1f}\xa0s).",
-        f"Atoms: {len(atoms)}{of_kinds}",
+        f"{state}{result.reason.rstrip('.')} ({result.seconds:.1f}\xa0s).",
         f"Frames used: {len(result.estimate.motion.used)}",
-        f"Column width σ: {unit.text(result.atom_width, 1)}",
     ]
+    if result.settings.has_atoms:
+        lines.append(f"Columns: {len(atoms)}{of_kinds}")
+        lines.append(f"Column width σ: {unit.text(result.atom_width, 1)}")
     errors = atoms.position_errors[np.isfinite(atoms.position_errors).all(1)]
     if len(errors):
         y, x = np.median(errors, axis=0)

@@ -1,4 +1,4 @@
-"""Step 8: keep the work, and hand the results on."""
+"""Step 9: keep the work, and hand the results on."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,6 +22,7 @@ from steadystem.io.measures import check_measures_replaceable
 from steadystem.io.outputs import MEASURE_OUTPUTS, outdated_outputs
 from steadystem.io.safety import protect_inputs
 from steadystem.io.tracks import write_tracks
+from steadystem.measurement.without_atoms import correction_methods
 from steadystem.plots.report import report_figure
 
 
@@ -48,8 +49,8 @@ class SavePanel(Panel):
             complete,
         )
         self.export_atoms = self._saving_button(
-            "Atoms as CSV…",
-            "The atoms as they stand, with error bars where they are refined.",
+            "Columns as CSV…",
+            "The columns as they stand, with error bars where they are refined.",
             self._export_atoms,
             lambda: self.session.history,
         )
@@ -71,13 +72,18 @@ class SavePanel(Panel):
         self.image = self.choice("The image or stack to export.", bool)
         self.export_image = self._saving_button(
             "as TIFF…",
-            "A calibrated TIFF that ImageJ reads. Displacements are in pixels, with "
+            "A calibrated TIFF that ImageJ reads. Scan distortion is in pixels, with "
             "or without the rigid shift as under Inspect.",
             self._export_image,
             lambda: self.session.basis,
         )
         self.copy = self._saving_button(
             "Copy as Python", "Put a script that repeats this fit on the clipboard.", self._copy
+        )
+        self.methods = self._saving_button(
+            "Copy methods",
+            "Put a paragraph for a paper, with the citation, on the clipboard.",
+            self._copy_methods,
         )
         self.save_settings = self._saving_button(
             "Save settings…", "For other series, and for steadystem batch.", self._save_settings
@@ -90,11 +96,11 @@ class SavePanel(Panel):
         self.heading("Export")
         self.column.addWidget(self.stale)
         self.add(self.export_all)
-        self.add(self.export_atoms, self.export_tracks)
+        self._tables = self.add(self.export_atoms, self.export_tracks)
         self.add(self.export_report, self.figure)
         self.add(self.image, self.export_image)
         self.heading("Repeat")
-        self.add(self.copy)
+        self.add(self.copy, self.methods)
         self.add(self.save_settings, self.load_settings)
 
     def arrive(self) -> None:
@@ -105,7 +111,9 @@ class SavePanel(Panel):
 
     def refresh(self) -> None:
         names = [name for name in self.workspace.display.pictures if name != FRAMES]
-        chosen = self.image.currentData()
+        chosen, result = self.image.currentData(), self.session.result
+        self._tables.setVisible(not self.session.is_without_atoms)
+        self.methods.setVisible(result is not None and not result.settings.has_atoms)
         self.image.offer([(name, name) for name in names], chosen if chosen in names else AVERAGE)
 
     def _saving_button(
@@ -183,8 +191,8 @@ class SavePanel(Panel):
     def _export_atoms(self) -> None:
         session = self.session
         unrefined = session.result is None or session.stale_result
-        question = "The atoms as they stand have not been refined. Export them all the same?"
-        if not unrefined or dialogs.confirm(self, question, "Export unrefined atoms"):
+        question = "The columns as they stand have not been refined. Export them all the same?"
+        if not unrefined or dialogs.confirm(self, question, "Export unrefined columns"):
             size = session.series.pixel_size_nm
             write = partial(io.write_atoms, atoms=session.atoms, pixel_size_nm=size)
             self._write(self._ask("atoms", {".csv": "Table"}), write)
@@ -216,6 +224,11 @@ class SavePanel(Panel):
         clipboard: Any = QApplication.clipboard()
         clipboard.setText(python_script(self.session, self.workspace.display.layers.source.name))
         self.workspace.say("The script is on the clipboard.", "good")
+
+    def _copy_methods(self) -> None:
+        clipboard: Any = QApplication.clipboard()
+        clipboard.setText(correction_methods(self.session.result))
+        self.workspace.say("The methods paragraph is on the clipboard.", "good")
 
     def _save_settings(self) -> None:
         write = partial(io.write_settings, settings=self.session.fit_settings)

@@ -67,6 +67,13 @@ class SeriesPanel(Panel):
         self._detector_label = QLabel("Detector")
         self.form.rows.insertRow(0, "Pixel size (nm)", self.pixel_size)
         self.form.rows.insertRow(0, self._detector_label, self.detector)
+        self.no_atoms = self.check(
+            "No atoms: only correct the scan",
+            "For frames that show pores, particles or grains, but no atom columns.",
+            lambda: not self.session.settings.has_atoms,
+            lambda ticked: self.session.choose_atoms(not ticked),
+        )
+        self.form.rows.insertRow(2, self.no_atoms)
         self.draw_region = self.tool(
             "Draw region",
             "Then drag a rectangle on the image to fit only that part.",

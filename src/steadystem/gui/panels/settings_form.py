@@ -19,6 +19,7 @@ _HINTS = {
     "roi": "top, left, bottom, right",
     "threads": "all",
 }
+_OF_ATOMS = ("invert", "widths", "background", "solver", "tracks")  # hidden without atoms
 
 
 def _form_layout(parent: QWidget) -> QFormLayout:
@@ -41,6 +42,7 @@ class SettingsForm:
         self.rows = _form_layout(self.basic)
         self._layouts = {True: self.rows, False: _form_layout(rest)}
         self.complaints = {True: Note(), False: Note()}
+        self._labels: dict[str, QLabel] = {}
         self._shown: dict[str, str] = {}
         for spec in fields(Settings):
             rules = spec.metadata
@@ -54,6 +56,9 @@ class SettingsForm:
     def refresh(self) -> None:
         session = self._panel.session
         for name, control in self.controls.items():
+            if name in _OF_ATOMS:
+                for widget in (self._labels[name], control.native):
+                    widget.setVisible(session.settings.has_atoms)
             value = getattr(session.settings, name)
             if name == "invert":
                 control.text = "" if value is not None else "auto"
@@ -87,6 +92,7 @@ class SettingsForm:
         label = QLabel(rules["label"] + (f" ({rules['unit']})" if "unit" in rules else ""))
         layout = self._layouts[rules.get("basic", False)]
         layout.addRow(label, native)
+        self._labels[spec.name] = label
         for widget in (native, label):
             widget.setToolTip(tooltip(rules["help"]))
 

@@ -1,4 +1,4 @@
-"""Under Inspect: open a spectrum image, choose a range of energies, and see its corrected map."""
+"""Open a spectrum image, choose a range of energies, and see its corrected map."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -10,10 +10,10 @@ from steadystem.gui.panels.base import Panel, tooltip
 from steadystem.gui.panels.controls import Note
 from steadystem.model.atoms import Atoms
 
-_HINT = "Select two atoms, here or on the image, for their distance and its error."
+_HINT = "Select two columns, here or on the image, for their distance and its error."
 _SHARED = (
     "Neighbours were scanned moments apart and share most of their error, so a distance can be "
-    "known better than either atom."
+    "known better than either column."
 )
 
 
@@ -59,7 +59,8 @@ class _Columns(QAbstractTableModel):
 class TablePanel(Panel):
     title = "Atom table"
     needs = "history"
-    waiting = "Detect the atoms first."
+    needs_atoms = True
+    waiting = "Detect the columns first."
 
     def build(self) -> None:
         view: Any = QTableView()
@@ -70,7 +71,7 @@ class TablePanel(Panel):
         self.distance.setToolTip(tooltip(_SHARED))
         self.view.setModel(self.model)
         self.view.setToolTip(
-            tooltip("± is one standard deviation. Click a heading to sort, a row to see its atom.")
+            tooltip("± is one standard deviation. Click a heading to sort, or a row to go there.")
         )
         self.view.setSelectionBehavior(QTableView.SelectionBehavior.SelectRows)
         self.view.sortByColumn(0, Qt.SortOrder.AscendingOrder)
@@ -106,10 +107,11 @@ class TablePanel(Panel):
                 ("± y", errors[:, 0], length),
                 (f"x ({unit.name})", positions[:, 1], length),
                 ("± x", errors[:, 1], length),
-                ("height", atoms.heights, height),
-                ("± height", atoms.height_errors, height),
+                ("peak intensity", atoms.heights, height),
+                ("± peak", atoms.height_errors, height),
                 (f"σ ({unit.name})", atoms.widths * unit.per_pixel[1], length),
                 ("kind", atoms.kinds, "d"),
+                ("probability", atoms.probabilities, ".2f"),
                 ("doubt", session.doubts, "s"),
             ]
         )
@@ -136,7 +138,7 @@ class TablePanel(Panel):
             factor, digits = unit.along(second - first), unit.decimals(0.001)
             distance = session.result.distance(*ids)
             length, error = (f"{factor * v:.{digits}f}" for v in distance)
-            text = f"Atoms {ids[0]} and {ids[1]} are {length} ± {error} {unit.name} apart."
+            text = f"Columns {ids[0]} and {ids[1]} are {length} ± {error} {unit.name} apart."
             surprising = distance[1] < pair.position_errors.max()
             self.distance.say(f"{text} {_SHARED}" if surprising else text, "good")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from steadystem.gui.layers.sources import LayerData, frames_layer
 from steadystem.gui.session.state import Session
-from steadystem.simulation import showcase
+from steadystem.simulation import showcase, textures
 from steadystem.simulation.physical import simulate_specimen
 from steadystem.simulation.presets import simulate
 
@@ -51,6 +51,12 @@ def polar() -> list[LayerData]:
 def particle() -> list[LayerData]:
     series = replace(showcase.particle().series, name="Gold particle", pixel_size_nm=_PIXEL_SIZE_NM)
     return [frames_layer(Session(series, recipe="showcase.particle().series.frames"))]
+
+
+def porous() -> list[LayerData]:
+    series = textures.simulate_texture(seed=1).series
+    series = replace(series, name="Pores and particles", pixel_size_nm=(0.5, 0.5))
+    return [frames_layer(Session(series, recipe="textures.simulate_texture(seed=1).series.frames"))]
 
 
 def _sample(name: str, preset: str, **options: Any) -> list[LayerData]:

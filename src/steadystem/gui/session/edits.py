@@ -1,6 +1,6 @@
 """The atoms as the user left them, and the way back through each change. No Qt."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,7 @@ class AtomList:
     empty_regions : (n, 2) outlines that the user drew round parts with no columns
     excluded : (N,) which rows lay in one when it was drawn. They stay out though a fit moves
         them, and an atom that is placed there afterwards counts.
+    sought : the ids of sites that may be empty, for the next refinement to keep or drop
     """
 
     pool: Atoms
@@ -33,6 +34,7 @@ class AtomList:
     threshold: float
     empty_regions: tuple[np.ndarray, ...] = ()
     excluded: np.ndarray = None  # type: ignore[assignment]
+    sought: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "empty_regions", tuple(self.empty_regions))
@@ -47,6 +49,11 @@ class AtomList:
     @cached_property
     def atoms(self) -> Atoms:
         return self.pool[self.chosen]
+
+    @property
+    def under_threshold(self) -> Atoms:
+        """The candidates that a lower threshold would bring in."""
+        return self.pool[np.isfinite(self.rank) & (self.rank < self.threshold) & ~self.excluded]
 
     @property
     def atom_edits(self) -> int:
@@ -74,6 +81,11 @@ class AtomList:
         excluded = np.concatenate([self.excluded, np.zeros(len(new), bool)])
         return replace(self, pool=Atoms(**columns), rank=rank, excluded=excluded)
 
+    def seeking(self, sites: Atoms) -> "AtomList":
+        """With more atoms on trial, at sites that may be empty."""
+        more = self.added(sites)
+        return replace(more, sought=np.append(self.sought, more.pool.ids[len(self.pool) :]))
+
     def moved(self, ids: np.ndarray, positions: np.ndarray) -> "AtomList":
         """With atoms put elsewhere, where their error bars and status no longer hold."""
         old = self.pool[self._rows(ids)]
@@ -89,7 +101,7 @@ class AtomList:
         return replace(self, empty_regions=(*self.empty_regions, outline), excluded=excluded)
 
     def without_empty_regions(self) -> "AtomList":
-        return AtomList(self.pool, self.rank, self.threshold)
+        return AtomList(self.pool, self.rank, self.threshold, sought=self.sought)
 
     def outside_empty_regions(self, atoms: Atoms) -> Atoms:
         for outline in self.empty_regions:
@@ -102,12 +114,14 @@ class AtomList:
         """With a fit's ``atoms`` in place of the chosen ones, and the rest at ``others``.
 
         ``others`` has a position for each row of the pool. Atoms that the fit did not return
-        lie outside its field of view, and no longer count.
+        lie outside its field of view or were empty sites, and no longer count.
         """
         lost = np.setdiff1d(self.atoms.ids, atoms.ids)
         known = np.isin(atoms.ids, self.pool.ids)
         carried = replace(self, pool=replace(self.pool, positions=others))
         merged = carried._overwritten(atoms[known])._ranked(lost, np.nan)
+        unjudged = atoms.ids[np.isnan(atoms.height_errors)]  # as in a fit that was stopped
+        merged = replace(merged, sought=np.intersect1d(self.sought, unjudged))
         return merged.added(atoms[~known], keep_ids=True)
 
     def _rows(self, ids: np.ndarray) -> np.ndarray:
@@ -161,6 +175,7 @@ def doubts(atoms: Atoms, width: float, view: np.ndarray) -> np.ndarray:
     """(N,) why each atom deserves a look, or "" if it does not."""
     reasons = np.full(len(atoms), "", "U32")
     errors = np.hypot(*atoms.position_errors.T)
+    reasons[atoms.probabilities < 0.5] = "probability under 50 %"
     reasons[errors > width / 2] = "position uncertain"
     reasons = np.where(atoms.status == "ok", reasons, atoms.status)
     pixels = np.round(atoms.positions).astype(int)

@@ -7,22 +7,25 @@ from steadystem.gui.session.figures import exported
 from steadystem.gui.session.state import Session
 from steadystem.io.figures import style_record
 
+_SIMULATORS = ("showcase", "textures")  # modules that a sample's recipe may name
+
 
 def python_script(session: Session, layer_name: str) -> str:
     """The script for the session's result, or for the fit that is set up if there is none."""
     result = session.result
     settings = result.settings if result else session.fit_settings
     given = _keywords(io.given_settings(settings))
+    recipe = session.recipe or ""
     lines = [
         f"# Made by SteadySTEM {__version__}",
         "import steadystem",
-        *["from steadystem.simulation import showcase"] * ("showcase" in (session.recipe or "")),
+        *(f"from steadystem.simulation import {name}" for name in _SIMULATORS if name in recipe),
         "",
         *_series_lines(session, layer_name),
         f"settings = steadystem.Settings({given})",
     ]
     by_hand = session.by_hand if result else session.edits and session.edits.hand_edits
-    if by_hand:
+    if by_hand := by_hand and settings.has_atoms:
         atoms = result.atoms if result else session.atoms
         rows = zip(atoms.ids, atoms.positions, strict=True)
         lines += [

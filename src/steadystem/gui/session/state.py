@@ -44,7 +44,6 @@ class Session:
     frames_missing : whether ``series`` only stands in for frames that could not be found again
     basis : the detection or the result, whichever is newer. The atoms are in its coordinates.
     by_hand : whether the result's atoms are other than those that a detection would give
-    fruitless : the last settings with which a detection found no atoms
     channel : another detector's name and corrected average, for this result
     spectra : a spectrum image of the same scans, once the user has opened one
     energy_map : a range of its energies in words, and their corrected map, for this result
@@ -69,7 +68,6 @@ class Session:
     result: Result | None = None
     basis: Detection | Result | None = None
     by_hand: bool = True
-    fruitless: Settings | None = None
     energies: list[tuple[str, float]] = field(default_factory=list)
     suggested: Atoms | None = None
     place: tuple[float, float] | None = None
@@ -145,6 +143,21 @@ class Session:
         return self.edits.atoms if self.edits else Atoms(np.empty((0, 2)))
 
     @property
+    def basis_has_atoms(self) -> bool:
+        """Whether the basis is made of columns, which can be edited, and not of a free image."""
+        return self.basis is not None and (self.aligned_with or self.settings).has_atoms
+
+    @property
+    def is_without_atoms(self) -> bool:
+        """Whether the series is being corrected without atoms, or was so last."""
+        return not self.settings.has_atoms or (self.basis is not None and not self.basis_has_atoms)
+
+    @property
+    def found_nothing(self) -> bool:
+        """Whether the newest thing is a detection that leaves no atoms to refine."""
+        return self.basis is not None and self.basis is self.detection and not len(self.atoms)
+
+    @property
     def average(self) -> np.ndarray:
         """The best picture of the sample so far."""
         assert self.basis
@@ -203,7 +216,7 @@ class Session:
         if self.basis is not self.result or not np.array_equal(
             now.positions[np.argsort(now.ids)], then.positions[np.argsort(then.ids)]
         ):
-            changes.append("the atoms")
+            changes.append("the columns")
         return ", ".join(filter(None, changes))
 
     @property
@@ -234,6 +247,11 @@ class Session:
             self.basis = result if self.basis is self.result else self.basis
             self.result, self.measurement = result, None
             self.study = self.study and replace(self.study, whole=self.measure())
+
+    def choose_atoms(self, wanted: bool) -> None:
+        """Fit atoms from now on, or only correct the scan."""
+        if wanted != self.settings.has_atoms:
+            self.settings = replace(self.settings, method="default" if wanted else "image")
 
     def accept_detection(self, detection: Detection) -> None:
         """Start afresh from its atoms. The regions with no columns stay."""
@@ -278,6 +296,18 @@ class Session:
             self.history = History(replace(after, empty_regions=self._regions_for(new)))
         as_detected = self.detection and not (self.stale_detection or before.hand_edits)
         self.by_hand = not as_detected or any(result.atoms.status != "ok")  # `fit` drops those
+        self._take(result)
+        return before.atoms[~np.isin(before.atoms.ids, result.atoms.ids)]
+
+    def accept_image(self, result: Result) -> None:
+        """Take a correction without atoms, in place of any detection and edits."""
+        self.detection, self.by_hand = None, False
+        self.history = History(AtomList(result.atoms, np.zeros(0), 0.0))
+        self._take(result)
+
+    def _take(self, result: Result) -> None:
+        """Make it the result and the basis, and drop what was made from the one before."""
+        new = result.estimate.motion
         was = self.result.estimate.motion if self.result else new
         if not _same_coordinates(was, new) and np.isin(was.used, new.used).any():
             self.choices = moved_choices(self.choices, lambda points: carried(points, was, new))
@@ -288,7 +318,6 @@ class Session:
         self.options.measured_frames = ()
         if self.options.kind not in result.atoms.kinds:
             self.options.kind = None
-        return before.atoms[~np.isin(before.atoms.ids, result.atoms.ids)]
 
     def placed(self, points: np.ndarray, *, snapping: bool = False) -> Atoms:
         """New atoms at ``points`` or the peaks beside them, with heights from the average."""
