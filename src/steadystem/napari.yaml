@@ -66,6 +66,9 @@ contributions:
     - id: napari-steadystem.sample_polar
       title: Simulate the polar film sample
       python_name: steadystem.gui.plugin.samples:polar
+    - id: napari-steadystem.sample_tilts
+      title: Simulate the tilted octahedra sample
+      python_name: steadystem.gui.plugin.samples:tilts
     - id: napari-steadystem.sample_particle
       title: Simulate the particle sample
       python_name: steadystem.gui.plugin.samples:particle
@@ -139,6 +142,9 @@ contributions:
     - command: napari-steadystem.sample_polar
       key: polar
       display_name: Strained film with polar domains
+    - command: napari-steadystem.sample_tilts
+      key: tilts
+      display_name: Film with tilted octahedra, for bonds
     - command: napari-steadystem.sample_particle
       key: particle
       display_name: Gold particle, for counting atoms

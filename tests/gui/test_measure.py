@@ -78,7 +78,7 @@ def test_lattice_constants_and_counts_and_a_choice_that_fails(user, film_file):
     user.press(lattice.correct)
     for point in ((153, 113), (153, 133), (173, 113)):
         user.click(point)
-    assert panel.map.currentText() == "Sublattices"
+    assert panel.map.currentText() == "Sites"
     assert set(atoms.kinds[user.session.measurement.lattice.sublattice == 0]) == {1}
     user.press(lattice.automatic)
     assert set(atoms.kinds[user.session.measurement.lattice.sublattice == 0]) == {0}

@@ -12,8 +12,6 @@ from scipy.spatial import KDTree
 from steadystem import Atoms, InputError, measure
 from steadystem.measurement.grains import find_lattice
 
-WURTZITE = [(0, 23.4), (43.4, 0)], [(0, 0), (1 / 3, 0.5), (0, 0.38), (1 / 3, 0.88)]
-
 
 @pytest.fixture
 def plane_groups(monkeypatch):
@@ -147,20 +145,9 @@ def test_a_turned_grain_has_its_misorientation_and_no_strain(degrees):
 
 
 def test_hcp_has_no_offsets():
-    atoms = with_heights(crystal(WURTZITE[0], WURTZITE[1][:2], 5), [50, 50])
+    atoms = with_heights(crystal([(0, 23.4), (43.4, 0)], [(0, 0), (1 / 3, 0.5)], 5), [50, 50])
     measured = measure(result_of(atoms, error=0.05))
     assert np.isnan(measured["offset"].values).all() and measured.verdict == "fine"
-
-
-def test_the_polarity_of_wurtzite_is_its_dumbbells_direction():
-    up, down = (with_heights(crystal(*WURTZITE, turn), [60, 60, 25, 25]) for turn in (0, 180))
-    atoms = joined(up[up.positions[:, 1] < 118], down[down.positions[:, 1] > 127])
-    measured = measure(result_of(atoms, error=0.05))
-    assert [len(cell.sites) for cell in measured.lattice.cells] == [4, 4]
-    assert np.isnan(measured["offset"].values).all()
-    angles = [measured.mean("dumbbell_angle", (0, x, 240, x + 100))[0] for x in (0, 140)]
-    assert angles == pytest.approx([-90, 90], abs=15)
-    assert measured.mean("dumbbell_length")[0] == pytest.approx(np.hypot(7.8, 5.2), abs=0.05)
 
 
 def test_a_zigzag_is_measured_with_the_site_and_cage_chosen():

@@ -2,7 +2,6 @@
 
 import argparse
 from dataclasses import fields, replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -68,6 +67,15 @@ _CHOICES: dict[str, list[tuple[str, Any, str, str]]] = {
             "Subtract the reference's mean offset, which specimen tilt and coma cause.",
         ),
     ],
+    "bonds": [
+        (
+            "--bond",
+            _NUMBERS,
+            "Y,X,Y,X[,Y,X]",
+            "Two or three columns, as an example. Every like set is measured. May be repeated.",
+        ),
+        ("--parallel-bonds", bool, "", "Measure only the sets that lie as their example does."),
+    ],
     "intensities and counts": [
         ("--components", int, "N", "Of the mixture that counts. Default: as proposed."),
         ("--first-count", int, "N", "Atoms in the thinnest columns. Default: estimated."),
@@ -82,7 +90,7 @@ _CHOICES: dict[str, list[tuple[str, Any, str, str]]] = {
 
 
 def add_parser(subparsers: Any) -> None:
-    text = "Measure strain, offsets, ellipticity, intensities and counts, with error bars."
+    text = "Measure strain, offsets, bonds, intensities and counts, with error bars."
     parser = subparsers.add_parser("measure", help=text, description=text)
     parser.add_argument(
         "results",
@@ -99,9 +107,11 @@ def add_parser(subparsers: Any) -> None:
     for title, flags in _CHOICES.items():
         group = parser.add_argument_group(title)
         for flag, kind, placeholder, about in flags:
-            takes = (
-                {"action": "store_true"} if kind is bool else {"type": kind, "metavar": placeholder}
-            )
+            takes: dict[str, Any] = {"type": kind, "metavar": placeholder}
+            if kind is bool:
+                takes = {"action": "store_true"}
+            elif flag == "--bond":
+                takes |= {"action": "append", "dest": "bonds"}
             group.add_argument(flag, help=about, **takes)
     figures = parser.add_argument_group("figures")
     figures.add_argument(
@@ -127,7 +137,14 @@ def run(args: argparse.Namespace) -> int:
     from steadystem.batch.measures import TABLE, fits_among, measure_all
 
     args.style = style_from(args)
-    one = partial(_measure_one, args, _choices_from(args))
+    choices = _choices_from(args)
+
+    def one(path: Path, folder: Path) -> "Measurement":
+        nonlocal choices
+        measured = _measure_one(args, choices, path, folder)
+        choices = measured.portable_choices  # the bonds' examples are columns of the first fit
+        return measured
+
     fits, folder = fits_among(args.results), Path(args.output).expanduser()
     if fits == [Path(args.results[0]).expanduser()]:
         measured = one(fits[0], folder)

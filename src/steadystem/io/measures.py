@@ -21,7 +21,7 @@ from steadystem.plots.figure import all_figures, draw_figure, has_numbers
 from steadystem.plots.style import FigureStyle, styled
 from steadystem.plots.subject import Subject
 
-_FIGURES = "figures"
+BONDS, _FIGURES = "bonds.csv", "figures"
 _ALL = tuple(suffix[1:] for suffix in SUFFIXES)
 
 
@@ -35,7 +35,7 @@ def write_measures(
     figures: Sequence[str] | None = None,
     style: FigureStyle | None = None,
 ) -> None:
-    """Write measures.csv, methods.txt, measures.json and the figures into ``folder``.
+    """Write measures.csv, methods.txt, measures.json, any bonds.csv and the figures to a folder.
 
     Nothing is replaced until all are written.
 
@@ -67,9 +67,9 @@ def write_measures(
         for kind in formats
         if has_numbers(subject, stem) or kind != "csv"
     }
-    names = [*files, *MEASURE_OUTPUTS]
+    names = [*files, *[BONDS] * bool(measured.bonds), *MEASURE_OUTPUTS]
     check_output_folder(folder, overwrite, MEASURE_OUTPUTS)
-    stale = _earlier_figures(folder) - set(files)
+    stale = _earlier_extras(folder) - set(names)
     with (
         output_folder(folder, overwrite, names),
         atomic_together(folder / n for n in names) as paths,
@@ -79,6 +79,8 @@ def write_measures(
             drawn = draw_figure(subject, stem, style)
             for name in own:
                 drafts[name].write_bytes(drawn.as_file(Path(name).suffix))
+        if measured.bonds:
+            drafts[BONDS].write_text(table_csv(measured.bond_table(), "nan"), encoding="utf-8")
         facts = _record(measured, list(files)) | {"style": style_record(style)}
         record = json.dumps(facts, indent=2, allow_nan=False)
         texts = (table_csv(measured.table(), "nan"), f"{measured.methods()}\n", f"{record}\n")
@@ -90,7 +92,7 @@ def write_measures(
 
 def check_measures_replaceable(folder: PathLike) -> None:
     """Refuse a folder whose earlier measurement cannot be replaced, before anything else is."""
-    figures = sorted(_earlier_figures(Path(folder).expanduser()))
+    figures = sorted(_earlier_extras(Path(folder).expanduser()))
     check_output_folder(folder, True, [*MEASURE_OUTPUTS, *figures])
 
 
@@ -105,7 +107,7 @@ def _record(measured: Measurement, figures: list[str]) -> dict[str, object]:
     lattice, reference = measured.lattice, measured.reference
     record: dict[str, Any] = {
         "axes": AXES,
-        "choices": asdict(measured.choices),
+        "choices": asdict(measured.portable_choices),
         "pixel_size_nm": measured.pixel_size_nm,
         "shear_removed_degrees": reference.shear if reference.calibrated else None,
         "grains": [
@@ -133,11 +135,24 @@ def _record(measured: Measurement, figures: list[str]) -> dict[str, object]:
             for other in measured.candidates
         ],
         "cages": cage_lines(measured),
+        "bonds": [
+            {
+                "label": bond.label,
+                "sets": len(bond.rows),
+                "means": {
+                    name: list(map(_number, measured.mean(name)))
+                    for name in measured
+                    if measured.bond_of(name) is bond
+                },
+            }
+            for bond in measured.bonds
+        ],
         "site_means": {
             name: {
                 site: list(map(_number, mean)) for site, mean in measured.site_means(name).items()
             }
             for name in measured
+            if not measured.bond_of(name)
         },
     }
     if measured.choices.count:
@@ -154,10 +169,12 @@ def _number(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def _earlier_figures(folder: Path) -> set[str]:
-    """The figures that the measurement already in ``folder`` wrote, and no other file."""
+def _earlier_extras(folder: Path) -> set[str]:
+    """The figures and bonds that the measurement already in ``folder`` wrote, and no other file."""
     try:
-        listed = set(json.loads((folder / MEASURE_OUTPUTS[-1]).read_text("utf-8"))["figures"])
-        return listed & {f"{_FIGURES}/{path.name}" for path in (folder / _FIGURES).iterdir()}
+        record = json.loads((folder / MEASURE_OUTPUTS[-1]).read_text("utf-8"))
+        listed = {*record["figures"], *[BONDS] * bool(record.get("bonds"))}
+        present = [*folder.glob(BONDS), *folder.glob(f"{_FIGURES}/*")]
+        return listed & {path.relative_to(folder).as_posix() for path in present}
     except (OSError, ValueError, KeyError, TypeError):
         return set()

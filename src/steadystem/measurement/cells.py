@@ -97,6 +97,14 @@ class Cell:
         return site, cells, np.sqrt(squares.min(axis=-1))
 
 
+def brightness_of(atoms: Atoms) -> np.ndarray:
+    """(N,) the logarithm of each height. If any is unknown, the kinds stand in for them."""
+    known = atoms.heights > 0
+    if not known[atoms.status == "ok"].all() or not known.any():
+        return -1.0 * atoms.kinds
+    return np.log(np.where(known, atoms.heights, atoms.heights[known].min()))
+
+
 class Columns:
     """The columns to be labelled, with the bonds between neighbours.
 
@@ -108,8 +116,7 @@ class Columns:
 
     def __init__(self, atoms: Atoms) -> None:
         self.positions, self.tree = atoms.positions, KDTree(atoms.positions)
-        # Where any height is unknown, the kinds stand in for them.
-        self.brightness = np.log(atoms.heights) if np.all(atoms.heights > 0) else -1.0 * atoms.kinds
+        self.brightness = brightness_of(atoms)
         self.bonded = np.full((len(atoms), _MOST_BONDS), NONE)
         try:
             first, ends = Delaunay(self.positions).vertex_neighbor_vertices

@@ -45,6 +45,9 @@ class MeasureChoices:
         number or name. Default: each site among heavier ones.
     offset_sign : -1 reverses the offsets, as for a polarisation that points against them
     subtract_offset : whether to subtract each site's mean offset in the reference
+    bonds : examples of two or three points, each on a column. Every like set is measured. A point
+        may have its species as a third number, and the example then serves for other images too.
+    parallel_bonds : whether to measure only the sets that lie as their example does
     """
 
     reference: tuple[float, ...] | Points | None = None
@@ -63,6 +66,8 @@ class MeasureChoices:
     cage: tuple[str, ...] | None = None
     offset_sign: int = 1
     subtract_offset: bool = False
+    bonds: tuple[tuple[tuple[float, ...], ...], ...] = ()
+    parallel_bonds: bool = False
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -73,6 +78,8 @@ class MeasureChoices:
                 value = spec.default
             elif name in ("site_names", "offset_sites", "cage"):
                 value = _sites(name, value)
+            elif name == "bonds":
+                value = _examples(value)
             else:
                 value = _plain(_checked(name, value))
             object.__setattr__(self, name, value)
@@ -130,6 +137,22 @@ def _checked(name: str, value: Any) -> np.ndarray:
     if not good or not np.isfinite(x).all():
         raise InputError(f"The {name.replace('_', ' ')} must be {rule}, not {value!r}.")
     return x
+
+
+def _examples(value: Any) -> tuple:
+    """The examples of bonds, from one or from a list. Each is its points, or their numbers."""
+    try:
+        first = np.array(value[0], float) if len(value) else None
+        single = first is not None and first.size < 4
+        examples = [np.array(each, float) for each in ([value] if single else value)]
+        examples = [each.reshape(-1, 2) if each.ndim == 1 else each for each in examples]
+    except (TypeError, ValueError, KeyError):
+        examples = [np.empty(0)]
+    for each in examples:
+        shaped = each.ndim == 2 and set(each.shape) <= {2, 3} and np.isfinite(each).all()
+        if not shaped or len(np.unique(each[:, :2], axis=0)) < len(each):
+            raise InputError(f"A bond must be two or three different points (y, x), not {value!r}.")
+    return tuple(map(_plain, examples))
 
 
 def _sites(name: str, value: Any) -> tuple[str, ...] | None:

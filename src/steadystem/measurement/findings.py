@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from steadystem.measurement.measures import Measurement
 
 _MOST_STRAYS = 0.2  # of all columns
-_FEWEST_CELLS = 9
+_FEWEST_CELLS, _FEWEST_BONDS = 9, 4
 _HALF_EMPTY = 0.6  # of the fullest site's columns
 _RECALIBRATED = 0.03  # a microscope's own calibration is usually better than this
 _NEIGHBOURS_PM = 40, 1500  # from the closest columns ever resolved to those of open frameworks
@@ -86,7 +86,7 @@ def _of_the_cell(measured: "Measurement") -> Iterator[Finding]:
         )
     for other in lattice.candidates:
         sites = len(lattice.cells[other.grain].sites)
-        hint = ",".join(f"{number:.0f}" for number in other.hint.ravel())
+        hint = _listed(other.hint)
         choose = f"the cell of {other.sites} site{'s' * (other.sites > 1)} (lattice hint {hint})"
         place = tuple(other.hint[0].tolist())
         repeat = max(sites // other.sites, other.sites // sites)
@@ -191,7 +191,10 @@ def _of_offsets(measured: "Measurement") -> Iterator[Finding]:
         else cell.species != cell.species[0]
     )
     without = ", ".join(cell.label(site) for site in np.flatnonzero(wanted) if site not in caged)
-    polarity = " The dumbbells' direction shows the polarity." * bool(measured.dumbbells)
+    polarity = ""
+    if measured.dumbbell is not None:
+        example = _listed(measured.dumbbell)
+        polarity = f" The polarity is the dumbbells' direction: measure the bond {example}."
     level = CHECK if choices.offset_sites or choices.cage else NOTE
     if not measured.cages:
         text = "No site has a symmetric cage of heavier columns, so there are no offsets."
@@ -231,6 +234,32 @@ def _of_offsets(measured: "Measurement") -> Iterator[Finding]:
             )
 
 
+def _of_bonds(measured: "Measurement") -> Iterator[Finding]:
+    for bond in measured.bonds:
+        if len(bond.rows) < _FEWEST_BONDS:
+            yield Finding(
+                f"Only {len(bond.rows)} of the sets of columns are like the example of "
+                f"{bond.label}. If you expected more, choose a typical example."
+            )
+        mean, error = measured.mean(f"{bond.name}_angle", measured.choices.reference)
+        if bond.straight and abs(mean - 180) > 3 * error:
+            yield Finding(
+                f"The sets of {bond.label} bend one way, to {value_text(mean, error, '°')} on "
+                "average. Specimen tilt does that, and so does polarity, but octahedral tilts "
+                "alternate.",
+                NOTE,
+            )
+    yield Finding(
+        "Bonds are seen in projection, and specimen tilt and coma shift light columns against "
+        "heavy ones, beyond the error bars. Compare with a region that you know.",
+        NOTE,
+    )
+
+
+def _listed(points: np.ndarray) -> str:
+    return ",".join(f"{number:.0f}" for number in points.ravel())
+
+
 def _of_shapes(measured: "Measurement") -> Iterator[Finding]:
     yield Finding(
         "Ellipticity is that of the image: astigmatism, tilt and a slow detector add to it in "
@@ -262,10 +291,11 @@ _OF_STRAIN = ("exx", "eyy", "exy", "rotation", "spacing", "cell_angle", "c_over_
 # The beginnings of the names of the measures that each source of findings bears on.
 _SOURCES: list[tuple[tuple[str, ...], Callable[["Measurement"], Iterator[Finding]]]] = [
     (("",), _of_the_fit),
-    ((*_OF_STRAIN, "offset", "dumbbell", "sublattice", "intensity_ratio"), _of_the_cell),
+    ((*_OF_STRAIN, "offset", "sublattice", "intensity_ratio"), _of_the_cell),
     (_OF_STRAIN, _of_the_reference),
-    ((*_OF_STRAIN, "dumbbell"), _of_the_scan),
+    ((*_OF_STRAIN, "bond"), _of_the_scan),
     (("offset",), _of_offsets),
+    (("bond",), _of_bonds),
     (("ellip",), _of_shapes),
     (("intensity", "cross_section", "count"), _of_intensities),
     (("count",), _of_counts),

@@ -91,7 +91,7 @@ def ratios_to_first_site(intensity: Quantity, positions: np.ndarray, lattice: La
 
     The thickness cancels in it, and so do the errors that neighbours share, such as the level's.
     """
-    samples = intensity.values[:, None] + np.pad(intensity.draws, ((0, 0), (1, 0)))
+    samples = intensity.samples
     ratios = np.full(samples.shape, np.nan)
     for grain in np.setdiff1d(lattice.grain, NONE):
         own = (lattice.grain == grain) & (intensity.values > 0)

@@ -2,7 +2,7 @@
 
 To add a measure, write a function that returns it as a `Quantity`, call that from a cached property
 of `Measurement`, and give it a line in `MEASURES`. The table, the means, the profile, the map and
-the workbench follow from that line. What it takes from `Measurement.bonds` has the scan's errors.
+the workbench follow from that line. What it takes from `geometry` has the scan's errors too.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -16,17 +16,19 @@ from numpy.typing import ArrayLike
 
 from steadystem.errors import InputError
 from steadystem.measurement import findings, words
-from steadystem.measurement.bonds import Bonds
+from steadystem.measurement.bonds import BondSets, find_bonds
 from steadystem.measurement.choices import MeasureChoices, inside
 from steadystem.measurement.counts import Counts, count_atoms
 from steadystem.measurement.ellipticity import ellipticities
+from steadystem.measurement.geometry import Geometry
 from steadystem.measurement.grains import NONE, Candidate, Lattice, find_lattice
 from steadystem.measurement.intensity import Level, intensities, ratios_to_first_site
 from steadystem.measurement.light import DRAWS, Light, light_of
-from steadystem.measurement.offsets import Cage, cages_of, dumbbells, dumbbells_of, offsets
+from steadystem.measurement.offsets import Cage, cages_of, dumbbell_in, offsets
 from steadystem.measurement.profiles import Planes, Profile, planes_along
 from steadystem.measurement.quantity import Quantity, from_samples
 from steadystem.measurement.reference import misorientations, pixel_map, reference_of
+from steadystem.measurement.species import species_of
 from steadystem.measurement.strain import spacings, strains
 from steadystem.measurement.unevenness import Unevenness, unevenness_of
 from steadystem.measurement.without_atoms import check_has_atoms
@@ -57,8 +59,6 @@ MEASURES = {
     "offset": Measure("_offsets", True),
     "offset_y": Measure("_offsets", True),
     "offset_x": Measure("_offsets", True),
-    "dumbbell_length": Measure("_dumbbells", True, lambda m: m.dumbbells),
-    "dumbbell_angle": Measure("_dumbbells", False, lambda m: m.dumbbells),
     "ellipticity": Measure("_ellipticities"),
     "ellipse_angle": Measure("_ellipticities"),
     "intensity": Measure("_intensities"),
@@ -66,7 +66,7 @@ MEASURES = {
     "cross_section": Measure("_intensities", False, lambda m: m.choices.beam_level is not None),
     "count": Measure("_counted", False, lambda m: m.choices.count),
 }
-_OF_POSITIONS = ("_strains", "_spacings", "_offsets", "_dumbbells")
+_OF_POSITIONS = ("_strains", "_spacings", "_offsets", "_bond_geometry")
 # Programs rely on the order of these columns of measures.csv. Other measures come at its end.
 FIRST_MEASURES = (
     *("exx", "eyy", "exy", "rotation", "offset_y", "offset_x", "intensity", "ellipticity"),
@@ -121,8 +121,10 @@ class Measurement(Mapping[str, Quantity]):
     lattice : each column's ``grain``, ``sublattice`` and cell ``indices``, and the unit ``cells``
     reference : the unstrained cells, and the calibration
     unevenness : what the reference shows of a scan in one direction; None if nothing
-    bonds : the positions that are measured, with draws of their errors
-    cages, dumbbells : the sites that have offsets, and those that are half of a close pair
+    geometry : the positions that are measured, with draws of their errors
+    cages : the sites that have offsets, with the sites around them
+    bonds : the sets of columns that are like each example. Their measures, such as "bond0_length",
+        have a row for each set.
     """
 
     def __init__(
@@ -131,11 +133,11 @@ class Measurement(Mapping[str, Quantity]):
         self.result, self.choices = result, choices
         self._unnamed = lattice or find_lattice(result.atoms, np.array(choices.lattice_hints))
         self.lattice = self._unnamed.named(choices.site_names or ())
-        self.bonds, motion = Bonds.of(result, self.lattice), result.estimate.motion
+        self.geometry, motion = Geometry.of(result, self.lattice), result.estimate.motion
         self.unevenness: Unevenness | None = None
         if motion.slow_axis is not None or choices.straighten:
             self.unevenness = unevenness_of(
-                self.bonds,
+                self.geometry,
                 inside(choices.reference, result.atoms.positions),
                 pixel_map(result.pixel_size_nm),
                 chosen=choices.reference is not None,
@@ -144,10 +146,11 @@ class Measurement(Mapping[str, Quantity]):
                 straighten=choices.straighten,
             )
         if self.unevenness:
-            self.bonds = self.unevenness.total
-        self.reference = reference_of(result, self.bonds, choices)
+            self.geometry = self.unevenness.total
+        self.reference = reference_of(result, self.geometry, choices)
         self.cages: list[Cage] = cages_of(self.lattice, self.reference, choices)
-        self.dumbbells: list[Cage] = dumbbells_of(self.lattice, self.reference)
+        self.bonds: list[BondSets] = self._find_bonds()
+        self._planes: dict[BondSets | None, Planes] = {}
         if choices.straighten and not self.unevenness:
             raise InputError(
                 "Straightening needs a reference of at least three by three unit cells."
@@ -162,7 +165,10 @@ class Measurement(Mapping[str, Quantity]):
     def __iter__(self) -> Iterator[str]:
         names = [name for name, each in MEASURES.items() if each.applies(self)]
         names += [f"{name}_pm" for name in names if MEASURES[name].is_length and self.pixel_size_nm]
-        return (name for name in dict.fromkeys([*FIRST_MEASURES, *names]) if name in names)
+        yield from (name for name in dict.fromkeys([*FIRST_MEASURES, *names]) if name in names)
+        for bond in self.bonds:
+            yield from bond.measures
+            yield from [f"{bond.name}_length_pm"] * bool(self.pixel_size_nm)
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
@@ -206,6 +212,16 @@ class Measurement(Mapping[str, Quantity]):
         """Other cells that the crystal could be said to have, with the hints that choose them."""
         return self.lattice.candidates
 
+    @cached_property
+    def dumbbell(self) -> np.ndarray | None:
+        """(2, 2) an example for `bonds`, if the crystal's columns stand in close pairs."""
+        return dumbbell_in(self.geometry, self.reference)
+
+    @property
+    def portable_choices(self) -> MeasureChoices:
+        """The choices with each bond's species, so that they suit other images of the crystal."""
+        return replace(self.choices, bonds=tuple(bond.example.tolist() for bond in self.bonds))
+
     @property
     def verdict(self) -> str:
         """Whether these numbers can be used, if the fit's can: "fine", "check" or "do not use"."""
@@ -242,6 +258,14 @@ class Measurement(Mapping[str, Quantity]):
         other = "cross_section" if name == "intensity" else f"{name}_pm"
         return other if other in self else name
 
+    def bond_of(self, name: str) -> BondSets | None:
+        """The sets that a measure is of; None for a measure of single columns."""
+        return next((bond for bond in self.bonds if name.startswith(f"{bond.name}_")), None)
+
+    def places(self, name: str) -> np.ndarray:
+        """(n, 2) where each of a measure's values belongs: a column, or a set's centre."""
+        return bond.places if (bond := self.bond_of(name)) else self.result.atoms.positions
+
     def noise_errors(self, name: str) -> np.ndarray:
         """(N,) the part of a measure's errors that the fit gives, without the scan's unevenness."""
         return (self._from_noise if _group(name) in _OF_POSITIONS else self)[name].errors
@@ -254,15 +278,18 @@ class Measurement(Mapping[str, Quantity]):
         ``sublattice`` is a site's number or name. Offsets and ellipticities are averaged as
         vectors, and the sites of a cell count equally towards its mean offset.
         """
-        chosen = inside(region, self.result.atoms.positions)
+        chosen, bond = inside(region, self.places(name)), self.bond_of(name)
         if sublattice is not None:
-            chosen &= self.lattice.called(str(sublattice))
+            called = self.lattice.called(str(sublattice))
+            chosen &= called[bond.rows].any(axis=1) if bond else called
         return self[name].mean(chosen)
 
     def site_means(
         self, name: str, region: ArrayLike | None = None
     ) -> dict[str, tuple[float, float]]:
         """The `mean` of each site that has the measure, by the site's label."""
+        if self.bond_of(name):
+            return {}
         chosen = inside(region, self.result.atoms.positions) & np.isfinite(self[name].values)
         sublattices = self.lattice.sublattice
         return {
@@ -272,7 +299,17 @@ class Measurement(Mapping[str, Quantity]):
 
     def profile(self, name: str) -> Profile:
         """A measure plane by plane, along the line of ``choices.profile``."""
-        return self._planes.profile(self[name])
+        choices, bond = self.choices, self.bond_of(name)
+        if choices.profile is None:
+            raise InputError("A profile needs a line. Draw one across the planes to compare.")
+        if bond not in self._planes:
+            lattice = self.lattice
+            if bond:
+                lattice = bond.on_lattice(lattice, self.result.atoms.positions)
+            line, width = np.array(choices.profile), choices.profile_width
+            size = self.pixel_size_nm
+            self._planes[bond] = planes_along(self.places(name), lattice, line, width, size)
+        return self._planes[bond].profile(self[name])
 
     def describe(self, atom_id: int) -> str:
         """The values of the column with this id, a line for each."""
@@ -286,11 +323,12 @@ class Measurement(Mapping[str, Quantity]):
         atoms, lattice = self.result.atoms, self.lattice
         labels = np.vstack([lattice.sublattice, lattice.grain, lattice.indices.T])
         sublattice, *place = np.where(lattice.grain == NONE, np.nan, labels)
-        y, x = self.bonds.points.imag, self.bonds.points.real
+        y, x = self.geometry.points.imag, self.geometry.points.real
         first = {"id": atoms.ids, "y": y, "x": x, "sublattice": sublattice}
         last = dict(zip(("grain", "cell_a", "cell_b"), place, strict=True))
         last[AXES_COLUMN] = np.ones(len(atoms), int)
-        for name, quantity in self.items():
+        of_columns = {name: self[name] for name in self if not self.bond_of(name)}
+        for name, quantity in of_columns.items():
             table = first if name in FIRST_MEASURES else last
             table[name] = quantity.values
             if name == "count":
@@ -298,12 +336,45 @@ class Measurement(Mapping[str, Quantity]):
                 last["count_low"], last["count_high"] = self.counts.range
             else:
                 table[f"{name}_err"] = quantity.errors
-        for name in self:
+        for name in of_columns:
             if _group(name) in _OF_POSITIONS:
                 last[f"{name}_noise_err"] = self.noise_errors(name)
         if self.choices.site_names:
             last["site"] = lattice.names
         return first | last
+
+    def bond_table(self) -> dict[str, np.ndarray]:
+        """The columns of bonds.csv by heading, with a row for each set of each example."""
+        tables = [self._table_of(number, bond) for number, bond in enumerate(self.bonds)]
+        return {
+            heading: np.concatenate([t.get(heading, np.nan * t["y"]) for t in tables])
+            for heading in dict.fromkeys(heading for table in tables for heading in table)
+        }
+
+    def _table_of(self, number: int, bond: BondSets) -> dict[str, np.ndarray]:
+        points, ids = self.geometry.points[bond.rows], self.result.atoms.ids[bond.rows]
+        place = points.mean(axis=1) if len(bond.example) == 2 else points[:, 1]
+        table = {"bond": np.full(len(place), number), "y": place.imag, "x": place.real}
+        names = {n.removeprefix(f"{bond.name}_"): n for n in self if self.bond_of(n) is bond}
+        for heading, name in names.items():
+            table |= {heading: self[name].values, f"{heading}_err": self[name].errors}
+            if heading == "angle":
+                for column, own in enumerate([*ids.T, np.nan * place.real][:3]):
+                    table[f"id_{column + 1}"] = own
+        for heading in ("length", "angle"):
+            table[f"{heading}_noise_err"] = self.noise_errors(names[heading])
+        return table | {AXES_COLUMN: np.ones(len(place), int)}
+
+    def _find_bonds(self) -> list[BondSets]:
+        if not self.choices.bonds:
+            return []
+        atoms, parallel = self.result.atoms, self.choices.parallel_bonds
+        species = species_of(atoms, self.lattice)
+        names = np.where(species == self.lattice.species, self.lattice.names, "")
+        return [
+            find_bonds(number, np.array(each), atoms, species, names, self.pixel_size_nm, parallel)
+            for number, each in enumerate(self.choices.bonds)
+        ]
 
     @cached_property
     def _from_noise(self) -> "Measurement":
@@ -312,33 +383,30 @@ class Measurement(Mapping[str, Quantity]):
         other = copy(self)
         for group in _OF_POSITIONS:
             vars(other).pop(group, None)
-        other.bonds = self.unevenness.noise
-        other.reference = reference_of(self.result, other.bonds, self.choices)
+        other.geometry = self.unevenness.noise
+        other.reference = reference_of(self.result, other.geometry, self.choices)
         return other
 
     @cached_property
-    def _planes(self) -> Planes:
-        choices, positions = self.choices, self.result.atoms.positions
-        if choices.profile is None:
-            raise InputError("A profile needs a line. Draw one across the planes to compare.")
-        line, width = np.array(choices.profile), choices.profile_width
-        return planes_along(positions, self.lattice, line, width, self.pixel_size_nm)
-
-    @cached_property
     def _strains(self) -> dict[str, Quantity]:
-        return strains(self.bonds, self.reference)
+        return strains(self.geometry, self.reference)
 
     @cached_property
     def _spacings(self) -> dict[str, Quantity]:
-        return spacings(self.bonds, self.reference)
+        return spacings(self.geometry, self.reference)
 
     @cached_property
     def _offsets(self) -> dict[str, Quantity]:
-        return offsets(self.bonds, self.reference, self.cages, self.choices)
+        return offsets(self.geometry, self.reference, self.cages, self.choices)
 
     @cached_property
-    def _dumbbells(self) -> dict[str, Quantity]:
-        return dumbbells(self.bonds, self.reference, self.dumbbells)
+    def _bond_geometry(self) -> dict[str, Quantity]:
+        each = (bond.geometry(self.geometry, self.reference) for bond in self.bonds)
+        return {name: quantity for found in each for name, quantity in found.items()}
+
+    @cached_property
+    def _bond_ratios(self) -> dict[str, Quantity]:
+        return {bond.measures[-1]: bond.intensity_ratio(self["intensity"]) for bond in self.bonds}
 
     @cached_property
     def _light(self) -> Light:
@@ -378,4 +446,6 @@ class Measurement(Mapping[str, Quantity]):
 
 
 def _group(name: str) -> str:
+    if name.startswith("bond"):
+        return "_bond_ratios" if name.endswith("ratio") else "_bond_geometry"
     return MEASURES[name.removesuffix("_pm")].group

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from steadystem.errors import InputError
-from steadystem.measurement.bonds import Bonds
 from steadystem.measurement.cells import Cell
 from steadystem.measurement.choices import MeasureChoices
-from steadystem.measurement.grains import Lattice
+from steadystem.measurement.geometry import Geometry
+from steadystem.measurement.grains import NONE, Lattice
 from steadystem.measurement.quantity import Quantity, from_samples, from_vectors
 from steadystem.measurement.reference import Reference
 
@@ -70,29 +70,29 @@ def cages_of(lattice: Lattice, reference: Reference, choices: MeasureChoices) ->
 
 
 def offsets(
-    bonds: Bonds, reference: Reference, cages: list[Cage], choices: MeasureChoices
+    geometry: Geometry, reference: Reference, cages: list[Cage], choices: MeasureChoices
 ) -> dict[str, Quantity]:
     """The offsets, less each site's mean in the reference and with the sign, as chosen."""
-    pixels, usual = bonds.blank(), {}
+    pixels, usual = geometry.blank(), {}
     for cage in cages:
-        rows = bonds.lattice.members(cage.grain, cage.site)
+        rows = geometry.lattice.members(cage.grain, cage.site)
         ends = [
-            bonds.neighbours(cage.grain, rows, step[None], site)
+            geometry.neighbours(cage.grain, rows, step[None], site)
             for site, step in zip(cage.sites, cage.steps, strict=True)
         ]
-        pixels[rows] = -choices.offset_sign * bonds.vectors(
+        pixels[rows] = -choices.offset_sign * geometry.vectors(
             rows, np.hstack(ends), np.array(1 / len(ends))
         )
     if choices.subtract_offset:
         # Tilt and coma belong to the microscope, so a site's share is the same in every grain.
-        sublattices, known = bonds.lattice.sublattice, np.isfinite(pixels[:, 0])
+        sublattices, known = geometry.lattice.sublattice, np.isfinite(pixels[:, 0])
         usual = {
             s: known & reference.region & (sublattices == s) for s in np.unique(sublattices[known])
         }
         if usual and not any(rows.any() for rows in usual.values()):
             raise InputError("The reference holds no offset to subtract. Draw it larger.")
     for site, rows in usual.items():
-        pixels[bonds.lattice.sublattice == site] -= (
+        pixels[geometry.lattice.sublattice == site] -= (
             pixels[rows].mean(axis=0) if rows.any() else np.nan
         )
     found = {}
@@ -104,46 +104,25 @@ def offsets(
             "offset": from_vectors(word, unit, vectors),
         }
         for name, quantity in parts.items():
-            found[name + suffix] = replace(quantity, sites=bonds.lattice.sublattice)
+            found[name + suffix] = replace(quantity, sites=geometry.lattice.sublattice)
     return found
 
 
-def dumbbells_of(lattice: Lattice, reference: Reference) -> list[Cage]:
-    """For the lighter or later site of each close pair, its partner as a cage of one."""
-    found = []
-    for grain, cell in enumerate(lattice.cells):
-        every = np.ones(len(cell.sites), bool)
-        around = [_around(cell, reference, site, every) for site in range(len(every))]
-        alone = [abs(vectors[1]) > _DUMBBELL * abs(vectors[0]) for *_, vectors in around]
-        for site, (sites, steps, _) in enumerate(around):
-            other = sites[0]
-            later = (cell.species[site], site) > (cell.species[other], other)
-            if later and alone[site] and alone[other] and around[other][0][0] == site:
-                found.append(Cage(grain, site, sites[:1], steps[:1]))
-    return found
-
-
-def dumbbells(bonds: Bonds, reference: Reference, pairs: list[Cage]) -> dict[str, Quantity]:
-    """Each dumbbell's length, and its direction from the heavier column to the lighter."""
-    pixels, period = bonds.blank(), 180.0
-    for pair in pairs:
-        rows, species = (
-            bonds.lattice.members(pair.grain, pair.site),
-            bonds.lattice.cells[pair.grain].species,
-        )
-        ends = bonds.neighbours(pair.grain, rows, pair.steps, pair.sites[0])
-        pixels[rows] = -bonds.vectors(rows, ends, np.ones(1))
-        if species[pair.site] != species[pair.sites[0]]:
-            period = 360.0
-    found = {
-        f"dumbbell_length{suffix}": from_samples("dumbbell length", unit, np.abs(vectors))
-        for suffix, unit, vectors in reference.in_each_unit(pixels)
-    }
-    vectors = reference.to_length(pixels)
-    fitted = (np.angle(vectors[:, :1], deg=True) + period / 2) % period - period / 2
-    angles = fitted + np.angle(vectors * vectors[:, :1].conj(), deg=True)
-    angle = from_samples("dumbbell direction", "°", angles)
-    return found | {"dumbbell_angle": replace(angle, period=period)}
+def dumbbell_in(geometry: Geometry, reference: Reference) -> np.ndarray | None:
+    """(2, 2) the heavier and the lighter column of a close pair, if the main crystal has such."""
+    if not geometry.lattice.cells:
+        return None
+    cell = geometry.lattice.cells[0]
+    every = np.ones(len(cell.sites), bool)
+    around = [_around(cell, reference, site, every) for site in range(len(every))]
+    alone = [abs(vectors[1]) > _DUMBBELL * abs(vectors[0]) for *_, vectors in around]
+    for site, (sites, steps, _) in enumerate(around):
+        if alone[site] and alone[sites[0]] and around[sites[0]][0][0] == site:
+            rows = geometry.lattice.members(0, site)
+            pairs = np.column_stack([rows, geometry.neighbours(0, rows, steps[:1], sites[0])])
+            if len(pairs := pairs[pairs[:, 1] != NONE]):
+                return geometry.positions[pairs[len(pairs) // 2]]
+    return None
 
 
 def _around(

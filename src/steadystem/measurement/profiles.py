@@ -13,6 +13,7 @@ from steadystem.measurement.quantity import Quantity, length_of
 _PLANES = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (2, 1), (1, 2), (2, -1), (1, -2)])
 _BEND_DEGREE = 3  # of the polynomial that a grain's planes follow
 _SAME_PLANE = 0.35  # of the distance between neighbours: a zigzag's two sides are 0.2 apart
+_APART = 0.12  # of the planes' spacing: bonds lie at fractions of it, and a gap parts their planes
 _ASKEW = 10  # degrees by which a line that was drawn by hand may miss the planes' normal
 
 
@@ -121,7 +122,10 @@ def planes_along(
         normals = _PLANES @ np.linalg.inv(cell.vectors).T
         cosines = np.abs(normals @ direction) / np.hypot(*normals.T)
         best = _PLANES[np.argmax(np.minimum(cosines, np.cos(np.radians(_ASKEW))))]
-        plane[lattice.grain == grain] = lattice.indices[lattice.grain == grain] @ best
+        heights, rank = np.unique(
+            lattice.indices[lattice.grain == grain] @ best, return_inverse=True
+        )
+        plane[lattice.grain == grain] = np.cumsum([0, *(np.diff(heights) > _APART)])[rank]
     band = np.flatnonzero(np.abs(aside) <= (width or np.inf) / 2)
     keys = np.column_stack([lattice.grain, lattice.sublattice, plane])[band]
     keys, number = np.unique(keys, axis=0, return_inverse=True)
@@ -158,7 +162,7 @@ def _amplitude(quantity: Quantity, rows: np.ndarray, signs: np.ndarray) -> tuple
     """Half the difference between the columns of either sign, and its error."""
     known = np.isfinite(quantity.values[rows])
     rows, signs = rows[known], signs[known]
-    if len(rows) < 3 or np.ptp(signs) == 0:
+    if len(rows) < 3 or np.ptp(signs) == 0 or quantity.signed is not None:
         return np.nan, np.nan
     samples = quantity.values[rows, None] + np.pad(quantity.draws[rows], ((0, 0), (1, 0)))
     if quantity.period:

@@ -28,6 +28,8 @@ class Quantity:
     period : of a direction; None for other measures
     vectors, of_length : if the measure is a function of a vector's length, the (N, 1 + S) vectors
         and that function. Means are then taken of the vectors, since noise adds to every length.
+    signed : if the measure is ``of_length`` of a number's size, its (N, 1 + S) samples. The number
+        goes either way from one column to the next, so a mean is taken of its square.
     sites : (N,) each column's site, if the sites count equally towards a mean
     """
 
@@ -42,7 +44,13 @@ class Quantity:
     vectors: np.ndarray | None = None
     of_length: Callable[[np.ndarray], np.ndarray] = np.abs
     sites: np.ndarray | None = None
+    signed: np.ndarray | None = None
     limit: float = 0.0  # kept for programs that add it to ``errors``, which now hold it
+
+    @property
+    def samples(self) -> np.ndarray:
+        """(N, 1 + S) the values, and then each draw's."""
+        return self.values[:, None] + np.pad(self.draws, ((0, 0), (1, 0)))
 
     def mean(self, rows: np.ndarray) -> tuple[float, float]:
         """The mean over those of ``rows`` that have a value, and its error."""
@@ -55,9 +63,9 @@ class Quantity:
             weights /= np.bincount(self.sites[rows])[self.sites[rows]]
         weights /= weights.sum()
         if self.vectors is not None:
-            length, error = length_of(weights @ self.vectors[rows])
-            value, above = self.of_length(np.array([length, length + error]))
-            return float(value), float(above - value)
+            return self._of(*length_of(weights @ self.vectors[rows]))
+        if self.signed is not None:
+            return self._of(*_root_mean_square(self.signed[rows]))
         values, draws = self.values[rows], self.draws[rows]
         if self.period is None:
             return float(weights @ values), float(spread(weights @ draws))
@@ -65,6 +73,10 @@ class Quantity:
         mean = np.exp(turn * values).mean()
         drawn = np.exp(turn * (values[:, None] + draws)).mean(axis=0)
         return np.angle(mean) / turn.imag, float(spread(np.angle(drawn / mean))) / turn.imag
+
+    def _of(self, length: float, error: float) -> tuple[float, float]:
+        value, above = self.of_length(np.array([length, length + error]))
+        return float(value), float(abs(above - value))
 
     def scaled(self, factor: float, label: str, unit: str) -> "Quantity":
         """The same in another unit."""
@@ -104,6 +116,17 @@ def length_of(samples: np.ndarray) -> tuple[float, float]:
         return float(abs(value)), np.nan
     along = (draws * np.exp(-1j * np.angle(value))).real
     return float(np.sqrt(max(abs(value) ** 2 - np.var(draws), 0))), float(spread(along))
+
+
+def _root_mean_square(samples: np.ndarray) -> tuple[float, float]:
+    """That of n numbers with (n, 1 + S) samples, less what noise adds, and its error."""
+    values, draws = samples[:, :1].astype(float), samples[:, 1:] - samples[:, :1]
+    if not draws.size:
+        return float(np.sqrt(np.mean(values**2))), np.nan
+    size = np.sqrt(max(np.mean(values**2) - np.mean(draws**2), 0))
+    true = values * size / (np.sqrt(np.mean(values**2)) or 1)
+    error = spread(np.mean((true + draws) ** 2, axis=0))
+    return float(size), float(np.sqrt(size**2 + error) - size)
 
 
 def spread(draws: np.ndarray) -> np.ndarray:

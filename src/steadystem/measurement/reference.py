@@ -7,8 +7,8 @@ from itertools import combinations, product
 import numpy as np
 
 from steadystem.errors import InputError
-from steadystem.measurement.bonds import Bonds, LinearMap
 from steadystem.measurement.choices import MeasureChoices, inside
+from steadystem.measurement.geometry import Geometry, LinearMap
 from steadystem.measurement.quantity import spread
 from steadystem.model.result import Result
 
@@ -71,9 +71,9 @@ def pixel_map(pixel_size_nm: tuple[float, float] | None, samples: int = 1) -> Li
     return LinearMap(ones * float(right + down) / 2, ones * float(right - down) / 2)
 
 
-def reference_of(result: Result, bonds: Bonds, choices: MeasureChoices) -> Reference:
+def reference_of(result: Result, geometry: Geometry, choices: MeasureChoices) -> Reference:
     """The reference: the mean cell of the grain that has most of the region, or the known one."""
-    size, lattice, local = result.pixel_size_nm, bonds.lattice, bonds.local_cells
+    size, lattice, local = result.pixel_size_nm, geometry.lattice, geometry.local_cells
     ones = np.ones(local.shape[-1], np.complex64)
     scale = pixel_map(size, len(ones))
     unit, defined = "pm" if size else "px", np.isfinite(local[0, :, 0])
@@ -88,7 +88,7 @@ def reference_of(result: Result, bonds: Bonds, choices: MeasureChoices) -> Refer
         return (mean * sizes.mean()).astype(np.complex64)
 
     means = np.array([mean_cell(grain, defined) for grain in range(len(lattice.cells))])
-    means, region = means.reshape(-1, 2, len(ones)), inside(choices.reference, bonds.positions)
+    means, region = means.reshape(-1, 2, len(ones)), inside(choices.reference, geometry.positions)
     turns, chosen = np.zeros((len(means), len(ones)), np.float32), defined & region
     if not chosen.any() and choices.reference is None and choices.constants is None:
         return Reference(scale, unit, scale(means), turns, region)

@@ -9,19 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from steadystem.measurement.bonds import Bonds, LinearMap
+from steadystem.measurement.geometry import Geometry, LinearMap
 from steadystem.measurement.quantity import Quantity, from_samples
 from steadystem.measurement.reference import Reference
 
 
-def strains(bonds: Bonds, reference: Reference) -> dict[str, Quantity]:
+def strains(geometry: Geometry, reference: Reference) -> dict[str, Quantity]:
     """The strain and rotation of each column's local cell."""
-    shear = bonds.blank()
+    shear = geometry.blank()
     size, rotation = np.full((2, *shear.shape), np.nan, np.float32)
     for grain, unstrained in enumerate(reference.cells):
-        rows = bonds.lattice.members(grain)
+        rows = geometry.lattice.members(grain)
         with np.errstate(invalid="ignore"):  # a grain may have no whole cell
-            change = LinearMap.taking(unstrained, reference.to_length(bonds.local_cells[:, rows]))
+            change = LinearMap.taking(
+                unstrained, reference.to_length(geometry.local_cells[:, rows])
+            )
             size[rows] = np.abs(change.alpha) - 1
             shear[rows] = change.beta * change.alpha / (1 + size[rows])
         rotation[rows] = np.angle(change.alpha) + reference.turns[grain]
@@ -33,12 +35,12 @@ def strains(bonds: Bonds, reference: Reference) -> dict[str, Quantity]:
     }
 
 
-def spacings(bonds: Bonds, reference: Reference) -> dict[str, Quantity]:
+def spacings(geometry: Geometry, reference: Reference) -> dict[str, Quantity]:
     """The distances to the next columns along a and b, their ratio, and the angle between them."""
-    pixels = bonds.next_columns()
-    vectors, unstrained = reference.to_length(pixels), bonds.blank(2)
+    pixels = geometry.next_columns()
+    vectors, unstrained = reference.to_length(pixels), geometry.blank(2)
     for grain, cell in enumerate(reference.cells):
-        unstrained[:, bonds.lattice.members(grain)] = cell[:, None]
+        unstrained[:, geometry.lattice.members(grain)] = cell[:, None]
 
     def against(label: str, unit: str, samples: np.ndarray, excess: np.ndarray) -> Quantity:
         significant = from_samples(label, unit, excess, 0).significant

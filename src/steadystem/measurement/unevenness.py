@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steadystem.measurement.bonds import Bonds, LinearMap
+from steadystem.measurement.geometry import Geometry, LinearMap
 from steadystem.measurement.grains import NONE
 from steadystem.measurement.reference import shear_between
 
@@ -48,8 +48,8 @@ class Unevenness:
     stretch : by how much one direction is longer than another, as turned grains show it
     """
 
-    noise: Bonds
-    total: Bonds
+    noise: Geometry
+    total: Geometry
     size: np.ndarray
     spans: np.ndarray
     interface: bool
@@ -57,7 +57,7 @@ class Unevenness:
 
 
 def unevenness_of(
-    bonds: Bonds,
+    geometry: Geometry,
     region: np.ndarray,
     to_length: LinearMap,
     *,
@@ -70,15 +70,15 @@ def unevenness_of(
 
     ``chosen`` says that the user chose the region, and so vouches that it is unstrained.
     """
-    steps = _Steps.among(bonds, region, sublattice=0, reach=1)
+    steps = _Steps.among(geometry, region, sublattice=0, reach=1)
     if len(steps.starts) < FEWEST_STEPS:
         return None
-    rng, model = np.random.default_rng(4), _Model(bonds, steps)
-    slopes = model.slopes(_parts(bonds.points[:, None]))[..., 0]
-    noise, count = _parts(bonds.errors[:, 1:]), bonds.errors.shape[1] - 1
+    rng, model = np.random.default_rng(4), _Model(geometry, steps)
+    slopes = model.slopes(_parts(geometry.points[:, None]))[..., 0]
+    noise, count = _parts(geometry.errors[:, 1:]), geometry.errors.shape[1] - 1
     noise_slopes = model.slopes(noise)
-    left = _parts(bonds.points[:, None]) - model.moves(slopes[..., None])
-    singly = _single_scatter(bonds, region, left, noise - model.moves(noise_slopes))
+    left = _parts(geometry.points[:, None]) - model.moves(slopes[..., None])
+    singly = _single_scatter(geometry, region, left, noise - model.moves(noise_slopes))
     singly = singly[..., None] * rng.standard_normal(noise.shape, np.float32)
     singly_slopes = model.slopes(singly)
     by_chance = noise_slopes + singly_slopes
@@ -108,7 +108,7 @@ def unevenness_of(
             known = np.sqrt(share) * np.outer(own, _signs(count, rng))
             drawn[spanned, part] = 0 if straighten else known
 
-    points = bonds.points
+    points = geometry.points
     if straighten:
         moves = _vectors(model.moves(slopes[..., None]))[:, 0]
         points = points - (moves - np.median(moves.real) - 1j * np.median(moves.imag))
@@ -117,11 +117,11 @@ def unevenness_of(
     total = noise + model.moves(drawn)
     if one_frame:
         total += singly
-    stretch = _stretch_between_grains(bonds, to_length)
+    stretch = _stretch_between_grains(geometry, to_length)
     total += _parts(np.outer(stretch * (points - points.mean()).conj(), _signs(count, rng)))
     return Unevenness(
-        bonds.moved(points, _vectors(noise)),
-        bonds.moved(points, _vectors(total)),
+        geometry.moved(points, _vectors(noise)),
+        geometry.moved(points, _vectors(total)),
         np.hypot(*size.T),
         model.spans,
         interface,
@@ -138,14 +138,14 @@ class _Steps:
     kinds: np.ndarray
 
     @classmethod
-    def among(cls, bonds: Bonds, region: np.ndarray, sublattice: int, reach: int) -> "_Steps":
+    def among(cls, geometry: Geometry, region: np.ndarray, sublattice: int, reach: int) -> "_Steps":
         def each_kind() -> Iterator[np.ndarray]:
             yield np.empty((3, 0), int)
-            for grain in range(len(bonds.lattice.cells)):
-                rows = bonds.lattice.members(grain, sublattice)
+            for grain in range(len(geometry.lattice.cells)):
+                rows = geometry.lattice.members(grain, sublattice)
                 rows = rows[region[rows]]
                 for axis, ends in enumerate(
-                    bonds.neighbours(grain, rows, reach * np.eye(2), sublattice).T
+                    geometry.neighbours(grain, rows, reach * np.eye(2), sublattice).T
                 ):
                     whole = (ends != NONE) & region[ends]
                     yield np.array([rows, ends, np.full(len(rows), 2 * grain + axis)])[:, whole]
@@ -163,14 +163,14 @@ class _Steps:
 class _Model:
     """A displacement that is a function of y plus one of x, given by the slopes of K pieces."""
 
-    def __init__(self, bonds: Bonds, steps: _Steps) -> None:
-        positions, self._steps = bonds.positions, steps
+    def __init__(self, geometry: Geometry, steps: _Steps) -> None:
+        positions, self._steps = geometry.positions, steps
         covered = positions[np.append(steps.starts, steps.ends)]
         self.spans = np.column_stack([covered.min(axis=0), covered.max(axis=0)])
         # A piece is a cell long and ends on a plane of columns. Shorter ones could make a function
         # with the lattice's own period, which would pull each column onto its site, noise and all.
         main = np.bincount(steps.kinds // 2).argmax()
-        periods = np.abs(bonds.lattice.cells[main].vectors).max(axis=0)
+        periods = np.abs(geometry.lattice.cells[main].vectors).max(axis=0)
         ramps, axes, spanned = [], [], []
         for axis, (along, (first, last)) in enumerate(zip(positions.T, self.spans, strict=True)):
             length = max(periods[axis], np.ptp(along) / _MOST_PIECES)
@@ -213,12 +213,12 @@ class _Model:
         return np.tensordot(self._ramps, slopes, 1)
 
 
-def _stretch_between_grains(bonds: Bonds, to_length: LinearMap) -> complex:
+def _stretch_between_grains(geometry: Geometry, to_length: LinearMap) -> complex:
     """The β of the map z → z + βz̄ that best explains why turned grains have unlike cells.
 
     Steady drift stretches and shears the whole image. In one grain that cannot be seen.
     """
-    cells = [cell.vectors @ np.array([1j, 1]) for cell in bonds.lattice.cells]
+    cells = [cell.vectors @ np.array([1j, 1]) for cell in geometry.lattice.cells]
     tried = np.array([0, _USUAL_STRETCH, 1j * _USUAL_STRETCH])
     cells = [to_length(cell[:, None] + tried * cell[:, None].conj()) for cell in cells]
     shears = [shear_between(cell, cells[0]) for cell in cells[1:]]
@@ -230,15 +230,15 @@ def _stretch_between_grains(bonds: Bonds, to_length: LinearMap) -> complex:
 
 
 def _single_scatter(
-    bonds: Bonds, region: np.ndarray, left: np.ndarray, noise: np.ndarray
+    geometry: Geometry, region: np.ndarray, left: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     """(N, 2) how far each site's columns scatter in y and x beyond their ``noise``.
 
     It is read over two cells, as strain is.
     """
-    sublattices, scatter = bonds.lattice.sublattice, np.zeros((len(left), 2), np.float32)
+    sublattices, scatter = geometry.lattice.sublattice, np.zeros((len(left), 2), np.float32)
     for sublattice in range(sublattices.max() + 1 if noise.size else 0):
-        steps = _Steps.among(bonds, region, sublattice, reach=2)
+        steps = _Steps.among(geometry, region, sublattice, reach=2)
         if len(steps.starts) >= FEWEST_STEPS:
             squares = steps.deviations(left)[..., 0] ** 2
             usual = (

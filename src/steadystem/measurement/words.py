@@ -19,6 +19,7 @@ CITATION = (
     "B. Berkels and B. Wirth, Joint denoising and distortion correction of atomic scale scanning "
     "transmission electron microscopy images, arXiv:1612.08170"
 )
+_MOST_SETS = 4  # of those that a column belongs to
 _MOST_LINES = 10  # of grains, and of their pairs
 
 
@@ -46,6 +47,14 @@ def column(measured: "Measurement", row: int, names: list[str]) -> str:
     lines = [f"Column {measured.result.atoms.ids[row]}, {place}"]
     for name in names:
         quantity = measured[name]
+        if bond := measured.bond_of(name):
+            own = np.flatnonzero((bond.rows == row).any(axis=1) & np.isfinite(quantity.values))
+            each = (
+                value_text(quantity.values[k], quantity.errors[k], " ") for k in own[:_MOST_SETS]
+            )
+            if values := ", ".join(map(str.strip, each)):
+                lines.append(f"{quantity.label}: {values} {quantity.unit}")
+            continue
         value = quantity.values[row]
         if name == "count" and np.isfinite(value):
             counts = measured.counts
@@ -66,7 +75,7 @@ def means(measured: "Measurement", region: list[float], names: list[str]) -> str
     lines = [f"Means over {rows.sum()} columns"]
     for name in names:
         quantity, sites = measured[name], measured.site_means(name, region)
-        mean, error = quantity.mean(rows)
+        mean, error = measured.mean(name, region)
         if np.isfinite(mean):
             lines.append(f"{quantity.label}: {value_text(mean, error, quantity.unit)}")
         if len(sites) > 1:
@@ -78,15 +87,16 @@ def means(measured: "Measurement", region: list[float], names: list[str]) -> str
 
 def summary(measured: "Measurement") -> str:
     """The lattice, each measure's range, the notes and the verdicts."""
-    lines = [*lattice_lines(measured)]
-    for quantity in _physical(measured).values():
+    lines = [*lattice_lines(measured), *bond_lines(measured)]
+    for name, quantity in _physical(measured).items():
         known = np.isfinite(quantity.values)
         if known.any() and quantity.period is None:
             factor, unit = as_shown(quantity.unit)
+            counted = "sets" if measured.bond_of(name) else "columns"
             low, high = factor * np.percentile(quantity.values[known], [5, 95])
             lines.append(
                 f"{quantity.label}: {low:.4g} to {high:.4g} {unit} in 90 % of {known.sum()} "
-                f"columns, typical error {factor * np.median(quantity.errors[known]):.2g}"
+                f"{counted}, typical error {factor * np.median(quantity.errors[known]):.2g}"
             )
     if measured.choices.count and measured.counts.given:
         counts = measured.counts
@@ -140,6 +150,19 @@ def cage_lines(measured: "Measurement") -> list[str]:
     return list(dict.fromkeys(lines))
 
 
+def bond_lines(measured: "Measurement") -> list[str]:
+    """For each example: how many sets are like it, their mean length, and their mean angle."""
+    lines = []
+    for bond in measured.bonds:
+        angles = [name for name in bond.measures if name.endswith("angle")]
+        names = [measured.physical(bond.measures[0]), *angles[-1:] * (len(bond.example) == 3)]
+        means = " and ".join(value_text(*measured.mean(n), measured[n].unit) for n in names)
+        lines.append(
+            f"{bond.label[0].upper()}{bond.label[1:]}: {len(bond.rows)} sets, mean {means}."
+        )
+    return lines
+
+
 def methods(measured: "Measurement") -> str:
     """How the numbers were obtained."""
     result, choices = measured.result, measured.choices
@@ -175,6 +198,17 @@ def methods(measured: "Measurement") -> str:
         parts.append(
             f"An offset is a column's position minus the centre of its cage{less}{sign}: "
             f"{'; '.join(cage_lines(measured))}."
+        )
+    if measured.bonds:
+        sets = "; ".join(f"{bond.label}, {len(bond.rows)} sets" for bond in measured.bonds)
+        parts.append(
+            "Bonds were measured in every set of columns of an example's species that stand about "
+            f"as it does{', and in its direction' * choices.parallel_bonds} ({sets})."
+        )
+    if any(bond.straight for bond in measured.bonds):
+        parts.append(
+            "A tilt is half of a bond angle's departure from 180°. A mean inner angle is 180° less "
+            "the root mean square departure, from which the noise's share was taken out."
         )
     parts.append(
         f"Intensities are integrated above {measured.level.value:.5g}, {measured.level.source}: "

@@ -1,6 +1,6 @@
 """Profiles and histograms of a measurement. Each `draw_` clears its figure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,14 @@ def profile_curves(measured: Measurement, name: str) -> tuple[list[Curve], Table
             joined=sublattice != NONE,
         )
         curves.append(curve)
+    # What goes up and down along a plane, as tilts or a zigzag do, cancels in the plane's mean.
+    if neutral is not None and np.sum(profile.alternating > 4 * profile.alternating_errors) > 1:
+        known = np.isfinite(profile.alternating)
+        values, errors = neutral + profile.alternating[known], profile.alternating_errors[known]
+        numbers = profile.distances[known], factor * values, factor * errors
+        curves = [replace(curve, site=curve.site or "mean") for curve in curves]
+        name_of = "amplitude of what alternates"
+        curves.append(Curve(profile.label, profile.unit, *numbers, name_of, factor * neutral))
     return curves, {
         f"distance_{profile.distance_unit}": profile.distances,
         "sublattice": profile.sublattice,
@@ -65,6 +73,8 @@ def profile_curves(measured: Measurement, name: str) -> tuple[list[Curve], Table
         "scatter": profile.scatter,
         "columns": profile.columns,
         AXES_COLUMN: np.ones(len(profile.values), int),
+        f"{name}_alternating": profile.alternating,
+        f"{name}_alternating_err": profile.alternating_errors,
     }
 
 
@@ -101,6 +111,23 @@ def draw_profile(figure: Canvas, measured: Measurement, name: str, theme: Theme 
     return table
 
 
+def draw_values(figure: Canvas, measured: Measurement, name: str, theme: Theme = LIGHT) -> Table:
+    """The histogram of any measure, with a bar as wide as the typical error."""
+    quantity, (axes,) = measured[name], new_axes(figure, theme)
+    known, factor = np.isfinite(quantity.values), as_shown(quantity.unit)[0]
+    counts, edges = np.histogram(factor * quantity.values[known], int(8 + np.sqrt(known.sum())))
+    axes.stairs(counts, edges, fill=True, color=theme.colour(0), alpha=0.7)
+    if np.isfinite(quantity.errors[known]).any():
+        error, peak = factor * np.nanmedian(quantity.errors[known]), counts.argmax()
+        at = edges[peak : peak + 2].mean(), 1.08 * counts[peak]
+        axes.errorbar(*at, xerr=error, color=theme.colour(1), capsize=2, label="typical error")
+        add_legend(axes, theme)
+    counted = "sets" if measured.bond_of(name) else "columns"
+    axes.set(xlabel=label_of(quantity.label, quantity.unit), ylabel=counted)
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return {name: (edges[1:] + edges[:-1]) / (2 * factor), counted: counts}
+
+
 def draw_histogram(figure: Canvas, measured: Measurement, theme: Theme = LIGHT) -> Table:
     """The intensities or cross-sections, and the mixture that counts the atoms."""
     counts, name = measured.counts, measured.physical("intensity")
@@ -122,9 +149,12 @@ def draw_histogram(figure: Canvas, measured: Measurement, theme: Theme = LIGHT) 
     axes.plot(fine, expected(fine), color=theme.colour(1), lw=1)
     axes.set(xlabel=f"{quantity.label} ({quantity.unit})", ylabel="columns")
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    _label_components(axes, theme, means, counts.first)
-    verdict = "" if counts.resolved else "; single atoms are not resolved"
-    add_title(axes, theme, f"atoms per column, {counts.total} in all{verdict}", pad=18)
+    if counts.given:
+        _label_components(axes, theme, means, counts.first)
+        verdict = "" if counts.resolved else "; single atoms are not resolved"
+        add_title(axes, theme, f"atoms per column, {counts.total} in all{verdict}", pad=18)
+    else:
+        add_title(axes, theme, "single atoms are not resolved, so none are counted")
     centres = edges[:-1] + half
     return {name: centres, "columns": columns, "mixture": expected(centres)}
 

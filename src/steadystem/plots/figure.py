@@ -6,6 +6,7 @@ across lie beneath it, with the keys above. Either way nothing comes between the
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from string import ascii_lowercase
 
 import numpy as np
@@ -16,7 +17,8 @@ from matplotlib.ticker import MaxNLocator
 
 from steadystem.errors import InputError
 from steadystem.plots import legends
-from steadystem.plots.curves import Curve, draw_criterion, draw_histogram
+from steadystem.plots.cell import draw_mean_cell
+from steadystem.plots.curves import Curve, draw_criterion, draw_histogram, draw_values
 from steadystem.plots.export import Table, plot_bytes
 from steadystem.plots.keys import tick_text
 from steadystem.plots.maps import SITES, map_names
@@ -36,6 +38,7 @@ from steadystem.plots.subject import (
 from steadystem.plots.theme import FONT_SIZE
 from steadystem.plots.view import View
 
+MEAN_CELL, HISTOGRAM = "mean_cell", "histogram_"
 COUNT_PLOTS = {"count_histogram": draw_histogram, "count_criterion": draw_criterion}
 _FLATTEST = 1.6  # width over height of a picture beside profiles, which share its height
 _TALLEST = 1.6  # height over width of a picture, from which on it does not fill the figure's width
@@ -91,8 +94,8 @@ class Drawn:
 
 def draw_figure(subject: Subject, name: str, style: FigureStyle = DEFAULT_STYLE) -> Drawn:
     """The figure of this name: see `figure_name`."""
-    if name in COUNT_PLOTS:
-        return draw_plot(lambda figure: COUNT_PLOTS[name](figure, subject.measured), style)
+    if plot := plot_named(subject, name):
+        return draw_plot(plot, style)
     picture, curves = subject.parts_of(name)
     if picture == SPECTRUM and curves:
         raise InputError("Profiles cannot stand beside the power spectrum, which has no places.")
@@ -110,21 +113,35 @@ def draw_figure(subject: Subject, name: str, style: FigureStyle = DEFAULT_STYLE)
     return Drawn(figure, layout.table, style, notes, layout.view, box, layout.line)
 
 
+def plot_named(subject: Subject, name: str) -> Callable[[Figure], Table] | None:
+    """What draws the mean cell, a histogram or a plot of the counts; None for other figures."""
+    if name.startswith(HISTOGRAM):
+        measured, of = subject.measured, name.removeprefix(HISTOGRAM)
+        if of not in measured:
+            raise InputError(f"There is no measure {of!r}. There are {', '.join(measured)}.")
+        return partial(draw_values, measured=measured, name=measured.physical(of))
+    draw = draw_mean_cell if name == MEAN_CELL else COUNT_PLOTS.get(name)
+    return partial(draw, measured=subject.measured) if draw else None
+
+
 def all_figures(subject: Subject) -> list[str]:
     """Each map that shows something, its profile if a line was chosen, and the other plots."""
     measured, names = subject.measured, []
     for name in map_names(measured):
         if name == SITES:
-            names.append(name)
+            names += [name, MEAN_CELL] if measured.lattice.cells else [name]
         elif np.isfinite(measured[name].values).any():
             crossed = measured.choices.profile and len(measured.profile(name).values)
             names += [name, PROFILE + name] if crossed else [name]
+            names += [HISTOGRAM + name] if measured.bond_of(name) else []
     return [*names, *(COUNT_PLOTS if measured.choices.count else ()), DISPLACEMENT]
 
 
 def has_numbers(subject: Subject, name: str) -> bool:
     """Whether a figure has a table. A plain picture has only its pixels."""
-    return name in COUNT_PLOTS or subject.parts_of(name) not in ((MICROGRAPH, []), (SPECTRUM, []))
+    if plot_named(subject, name):
+        return True
+    return subject.parts_of(name) not in ((MICROGRAPH, []), (SPECTRUM, []))
 
 
 def draw_plot(draw: Callable[[Figure], Table], style: FigureStyle) -> Drawn:

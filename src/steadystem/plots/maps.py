@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, Normalize, to_rgba_array
 from scipy.spatial import KDTree
 
+from steadystem.measurement.bonds import BondSets
 from steadystem.measurement.grains import NONE
 from steadystem.measurement.lattice import pairing_radius
 from steadystem.measurement.measures import AXES_COLUMN, Measurement
@@ -27,13 +28,14 @@ _SHOWN = 98  # percent of the values that a colour scale spans, so that strays d
 _SLACK = 1.16  # just enough for the corners of a hexagonal cell, at 2/√3 of its sides
 _DIRECTIONS = {"ellipticity": "ellipse_angle"}  # measures whose symbol is a bar at another's angle
 TITLES = {
-    SITES: "Sublattices",
+    SITES: "Sites",
     "exx": "Strain εxx",
     "eyy": "Strain εyy",
     "exy": "Shear εxy",
     "rotation": "Rotation",
     "spacing_a": "Spacing along a",
     "spacing_b": "Spacing along b",
+    "c_over_a": "c/a",
     "cell_angle": "Angle between a and b",
     "offset": "Polar offsets",
     "offset_y": "Offset down",
@@ -73,7 +75,7 @@ def colours_named(name: str) -> Colormap:
 
 def site_name(measured: Measurement, sublattice: int) -> str:
     """What a key calls a site."""
-    return "no lattice" if sublattice == NONE else f"site {sublattice}"
+    return measured.lattice.label(sublattice).replace("sublattice", "site")
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,18 @@ class Map:
     @cached_property
     def points(self) -> np.ndarray:
         """(n, 2)"""
-        return self.measured.result.atoms.positions[self.rows]
+        return self.measured.places(self.name)[self.rows]
+
+    @cached_property
+    def bond(self) -> BondSets | None:
+        """The sets of columns that the values are of, if they are not of single columns."""
+        return self.measured.bond_of(self.name)
+
+    @property
+    def has_heads(self) -> bool:
+        """Whether the strokes are arrows: those of a vector, or of a bond between two species."""
+        pointed = self.bond and self.bond.polar and self.measured[self.name].period
+        return bool(self.parts or pointed)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -106,7 +119,10 @@ class Map:
         if self.name == SITES:
             return self.measured.lattice.sublattice
         quantity = self.measured[self.name]
-        return as_shown(quantity.unit)[0] * quantity.values[self.rows]
+        values = quantity.values[self.rows]
+        if quantity.period:
+            values = (values + quantity.period / 2) % quantity.period - quantity.period / 2
+        return as_shown(quantity.unit)[0] * values
 
     @property
     def label(self) -> str:
@@ -126,7 +142,7 @@ class Map:
         if self.style.symbols in ("discs", "cells"):
             return self.style.symbols
         wanted = self.style.symbols == "arrows" and self.name in _DIRECTIONS
-        return "arrows" if self.parts or wanted else "discs"
+        return "arrows" if self.parts or self.bond or wanted else "discs"
 
     @cached_property
     def scale(self) -> ScalarMappable | None:
@@ -141,7 +157,11 @@ class Map:
             low, high = 0, self.longest
         elif quantity.period is not None:
             half = as_shown(quantity.unit)[0] * quantity.period / 2
-            low, high, usual = -half, half, "twilight"
+            low, high, usual = (
+                -half,
+                half,
+                "hsv" if self.bond else "twilight",
+            )  # lines must be light
         elif quantity.neutral is not None:
             neutral = as_shown(quantity.unit)[0] * quantity.neutral
             reach = np.percentile(np.abs(values - neutral), _SHOWN) or 1.0
@@ -219,6 +239,9 @@ class Map:
     @property
     def shaft(self) -> float:
         """The width of an arrow's shaft, or of a bar."""
+        if self.bond:
+            thin = 1.5 if self.has_heads or self._is_tilt else 1
+            return min(self.measured.result.atom_width, self.spacing / 4) / thin
         return self.spacing / (6.5 if self.symbols == "arrows" else 12)
 
     @property
@@ -230,6 +253,8 @@ class Map:
     @cached_property
     def strokes(self) -> np.ndarray:
         """(n, 2, 2) the ends of each column's arrow or bar; (0, 2, 2) if the measure has none."""
+        if self.bond:
+            return self._bond_strokes(self.bond.rows[self.rows])
         if self.parts:
             steps = np.column_stack([self._vectors.imag, self._vectors.real])
             steps *= self.arrow_scale / np.array(self._unit.per_pixel)
@@ -245,9 +270,14 @@ class Map:
     @property
     def stroke_colours(self) -> np.ndarray:
         """(n, 4) the measure's own colours where the strokes stand alone, and else one colour."""
-        if self.symbols == "arrows":
-            return self.colours
-        return to_rgba_array(["black" if self.parts else "white"] * len(self.rows))
+        if self.symbols != "arrows":
+            return to_rgba_array(["black" if self.parts else "white"] * len(self.strokes))
+        if self._is_tilt and self.scale:
+            # The octahedra at the two ends of a bond turn against each other.
+            values = np.concatenate([self.values] * 2 + [-self.values] * 2)
+            grey = np.tile(np.all(self.colours == GREY, axis=1), 4)
+            return np.where(grey[:, None], GREY, self.scale.to_rgba(values))
+        return np.resize(self.colours, (len(self.strokes), 4))
 
     @property
     def numbers(self) -> list[str]:
@@ -267,15 +297,35 @@ class Map:
     def table(self) -> Table:
         """The numbers behind the map."""
         measured, atoms = self.measured, self.measured.result.atoms
-        table = {"id": atoms.ids, "y": atoms.positions[:, 0], "x": atoms.positions[:, 1]}
+        table = {"id": atoms.ids}
+        if self.bond:
+            table = {f"id_{k + 1}": ids for k, ids in enumerate(atoms.ids[self.bond.rows].T)}
+        table["y"], table["x"] = measured.places(self.name).T
         if self.name == SITES:
             table |= {SITES: measured.lattice.sublattice, "grain": measured.lattice.grain}
         else:
             for name in filter(None, [*self.parts, self.name, _DIRECTIONS.get(self.name)]):
                 table |= {name: measured[name].values, f"{name}_err": measured[name].errors}
             table["significant"] = measured[self.name].significant.astype(int)
-        table[AXES_COLUMN] = np.ones(len(atoms), int)
+        table[AXES_COLUMN] = np.ones(len(table["y"]), int)
         return {heading: values[self.rows] for heading, values in table.items()}
+
+    @property
+    def _is_tilt(self) -> bool:
+        return self.name.endswith("_tilt")
+
+    def _bond_strokes(self, rows: np.ndarray) -> np.ndarray:
+        """The bonds of (n, K) sets, or for a tilt the outlines of the octahedra at their ends."""
+        corners = self.measured.result.atoms.positions[rows.T]
+        if not self._is_tilt:
+            return np.stack([corners[:-1], corners[1:]], axis=2).reshape(-1, 2, 2)
+        # Only the shared corners are measured. Along [100] an octahedron shares four and is a
+        # square. Along [110] it shares two, and its tips are drawn √2 times as far out.
+        shared = np.median(np.unique(rows[:, ::2], return_counts=True)[1]) if len(rows) else 0
+        down, right = self.measured.pixel_size_nm or (1, 1)
+        across = np.array([[0, down / right], [-right / down, 0]]) * (1 if shared > 2 else 2**0.5)
+        tips = [c + s * (corners[1] - c) @ across for c in corners[::2] for s in (1, -1)]
+        return np.concatenate([np.stack([corners[1], tip], axis=1) for tip in tips])
 
     @cached_property
     def _vectors(self) -> np.ndarray:

@@ -133,7 +133,7 @@ def _map(panel: Panel, shown: Map) -> Table:
         panel.keys += [legends.swatch(panel.page, c, name) for name, c in shown.sites.items()]
         _add_cell_vectors(panel, shown)
     else:
-        _add_strokes(panel, shown, seen)
+        _add_strokes(panel, shown)
         _add_map_keys(panel, shown)
     if panel.style.numbers:
         _add_numbers(panel, shown)
@@ -159,12 +159,13 @@ def _add_fills(panel: Panel, shown: Map, seen: np.ndarray) -> None:
         axes.add_collection(discs)
 
 
-def _add_strokes(panel: Panel, shown: Map, seen: np.ndarray) -> None:
+def _add_strokes(panel: Panel, shown: Map) -> None:
     if not len(shown.strokes):
         return
+    seen = panel.view.shows(shown.strokes.mean(axis=1), margin=shown.spacing)
     colours, alone = shown.stroke_colours[seen], shown.symbols == "arrows"
     points = shown.shaft * panel.mm_per_pixel / MM_PER_POINT
-    if not shown.parts:
+    if not shown.has_heads:
         bars = LineCollection(list(panel.xy(shown.strokes[seen])), colors=colours, lw=points)
         panel.axes.add_collection(bars)
         return
@@ -174,7 +175,7 @@ def _add_strokes(panel: Panel, shown: Map, seen: np.ndarray) -> None:
     arrows = PolyCollection(list(outlines), facecolors=colours, edgecolors="black", lw=edge)
     arrows.set_gid("arrows")
     panel.axes.add_collection(arrows)
-    if shown.key_arrow[0] * panel.mm_per_pixel < _SMALLEST_ARROW:
+    if shown.parts and shown.key_arrow[0] * panel.mm_per_pixel < _SMALLEST_ARROW:
         panel.notes.append("The arrows will be hard to see in print. Crop, or draw cells.")
 
 

@@ -8,6 +8,7 @@ from steadystem.simulation.presets import Simulation, simulate
 
 _SIDE = 320
 _PEROVSKITE = 21.67  # px: 390 pm at 18 pm a pixel
+_ALONG_110 = np.array([32.5, 23.0])  # px: the same cell along [110], at 12 pm a pixel
 _GOLD = [(0, 19.2), (13.6, 9.6)]  # px: seen along [110], at 15 pm a pixel
 
 
@@ -28,6 +29,24 @@ def polar_film(seed: int = 1) -> Simulation:
     atoms = Atoms(sites, heights, kinds=kinds)[rng.random(len(sites)) > 0.01]
     return simulate(
         frames=8, shape=_SIDE, seed=seed, atoms=atoms, width=2.6, background=15, angles=(0, 90)
+    )
+
+
+def tilted_film(seed: int = 1, tilt: float = 6.0) -> Simulation:
+    """A perovskite along [110] with its oxygen in view, as in an iDPC image.
+
+    The octahedra of the film, above y = 160, are tilted by so many degrees, in turn one way and the
+    other. Those of the substrate are upright. Kinds 0, 1 and 2 are A, B and oxygen.
+    """
+    cells = pixel_grid((17, 23)).reshape(-1, 2) - (8, 11)
+    sites = (cells + np.array([(0, 0), (0.5, 0.5), (0.5, 0)])[:, None]) * _ALONG_110
+    turns = (-1.0) ** cells.sum(axis=1) * np.radians(tilt) * (cells[:, 0] < 0)
+    sites[2, :, 0] += _ALONG_110[1] / 2 * np.tan(turns)
+    kinds = np.repeat([0, 1, 2], len(cells))
+    positions = sites.reshape(-1, 2) + _SIDE / 2 + np.array([0, 4])
+    atoms = Atoms(positions, np.array([90.0, 60.0, 26.0])[kinds], kinds=kinds)
+    return simulate(
+        frames=8, shape=_SIDE, seed=seed, atoms=atoms, width=2.4, background=20, angles=(0, 90)
     )
 
 

@@ -64,6 +64,6 @@ def directions(session: Any) -> tuple[np.ndarray, Any, float, str]:
     if shown.name == SITES:
         width = shown.measured.result.atom_width / 2
         return cell_arrows(shown.measured).reshape(-1, 2, 2), "white", width, "arrow"
-    if shown.parts:  # as wedges, since the heads of napari's arrows are too small to see
+    if shown.has_heads:  # as wedges, since the heads of napari's arrows are too small to see
         return shown.strokes, shown.stroke_colours, 2.4 * shown.shaft, "triangle"
     return shown.strokes, shown.stroke_colours, shown.shaft, "line"

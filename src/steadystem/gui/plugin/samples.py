@@ -48,6 +48,12 @@ def polar() -> list[LayerData]:
     return [frames_layer(Session(series, recipe="showcase.polar_film().series.frames"))]
 
 
+def tilts() -> list[LayerData]:
+    series = showcase.tilted_film().series
+    series = replace(series, name="Tilted octahedra", pixel_size_nm=(0.012, 0.012))
+    return [frames_layer(Session(series, recipe="showcase.tilted_film().series.frames"))]
+
+
 def particle() -> list[LayerData]:
     series = replace(showcase.particle().series, name="Gold particle", pixel_size_nm=_PIXEL_SIZE_NM)
     return [frames_layer(Session(series, recipe="showcase.particle().series.frames"))]

@@ -10,7 +10,8 @@ from steadystem.errors import InputError
 from steadystem.gui.session.measuring import shown_map
 from steadystem.gui.session.state import Session
 from steadystem.io.measures import write_measures
-from steadystem.plots.figure import COUNT_PLOTS, all_figures
+from steadystem.plots.figure import COUNT_PLOTS, HISTOGRAM, all_figures, plot_named
+from steadystem.plots.maps import title_of
 from steadystem.plots.subject import PLAIN, Subject
 
 _subject = lru_cache(1)(Subject)  # it keeps what it has measured
@@ -67,9 +68,11 @@ def restyle(session: Session, **changes: Any) -> None:
 
 
 def _title(subject: Subject, name: str) -> str:
-    if name in COUNT_PLOTS:
-        if not subject.choices.count:
-            raise InputError("The atoms are no longer counted.")
+    if name in COUNT_PLOTS and not subject.choices.count:
+        raise InputError("The atoms are no longer counted.")
+    if plot_named(subject, name):
+        if name.startswith(HISTOGRAM):
+            return f"Histogram: {title_of(subject.measured, name.removeprefix(HISTOGRAM))}"
         return name.replace("_", " ").capitalize()
     picture, curves = subject.parts_of(name)
     profiles = ", ".join(subject.curves[curve] for curve in curves)

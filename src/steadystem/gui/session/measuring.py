@@ -32,6 +32,8 @@ def moved_choices(
 ) -> MeasureChoices:
     """The same choices, with ``move`` applied to each (n, 2) list of points."""
     changes: dict[str, Any] = {"lattice_hints": [move(np.array(h)) for h in choices.lattice_hints]}
+    examples = map(np.array, choices.bonds)
+    changes["bonds"] = [np.column_stack([move(each[:, :2]), each[:, 2:]]) for each in examples]
     if choices.reference is not None:
         changes["reference"] = move(corners_of(choices.reference))
     if choices.profile is not None:
