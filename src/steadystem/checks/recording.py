@@ -14,6 +14,7 @@ _ODD = 1.35  # times the usual frame's mean squared residual
 # Times the scatter that noise explains, of y, x and height. Strong jitter alone makes heights vary.
 _DISAGREEING, _UNRELATED = np.array([2.0, 2.0, 3.0]), 4.0
 _CLIPPED, _PILED_UP = 2e-4, 4  # share of the pixels at the range's end, and times the next level's
+_VISIBLE = 0.01  # of the contrast
 _TOO_MANY_SPIKES = 0.03  # of the pixels; past this, some hide each other
 
 
@@ -85,6 +86,8 @@ def flicker(result: Result) -> Finding | None:
     gains, offsets = levels[estimate.motion.used].T
     low, level, high = np.nanpercentile(result.corrected, (1, 50, 99))
     share = np.std((gains - 1) * level + offsets) / (high - low)
+    if not share > _VISIBLE:
+        return None
     return Finding(
         f"The brightness changes from line to line by {share:.1%} of the contrast, as when the tip "
         "flickers. The fit allows for that, but the corrected image still shows the stripes.",

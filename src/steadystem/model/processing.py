@@ -40,12 +40,15 @@ class Processing(Enum):
 
 FINDINGS = {
     Processing.ENLARGED: Finding(
-        "The image was enlarged by interpolation. Its pixels are not independent, so the error "
-        "bars are less sure. Fit the frames at their recorded size."
+        "The image was enlarged by interpolation. The error bars allow for that, but the scan "
+        "lines can hardly be corrected. Fit the frames at their recorded size if you have them.",
+        NOTE,
     ),
     Processing.SMOOTHED: Finding(
-        "The image was smoothed or filtered: neighbouring scan lines share their noise. That hides "
-        "line jitter, and the error bars are less sure. Fit the raw frames if you have them."
+        "The image was smoothed or mildly filtered: neighbouring scan lines share their noise. The "
+        "error bars allow for that, but the columns are wider and lower than they were recorded, "
+        "and line jitter cannot be corrected. Fit the raw frames if you have them.",
+        NOTE,
     ),
     Processing.FILTERED: Finding(
         "The image has no noise of its own, so it was filtered, unless it is simulated. A Fourier "
@@ -92,13 +95,11 @@ def processing_of(image: np.ndarray) -> Processing:
     return Processing.SMOOTHED if _is_blurred_noise(radii, lows) else Processing.FILTERED
 
 
-def has_independent_lines(image: np.ndarray) -> bool:
-    """Whether each line has noise of its own. Even a mild interpolation ends that."""
+def correlation_between_lines(image: np.ndarray) -> float:
+    """That of the noise in neighbouring scan lines, whichever way they run; 0 if it is slight."""
     power = np.abs(tapered_spectrum(standard_patch(image))) ** 2
-    if min(power.shape) < _SMALLEST:
-        return True
-    is_white = min(correlation_between_rows(p) for p in (power, power.T)) < INDEPENDENT
-    return is_white and processing_of(image) is Processing.NONE
+    correlation = min(correlation_between_rows(p) for p in (power, power.T))
+    return correlation if correlation > INDEPENDENT and min(power.shape) >= _SMALLEST else 0.0
 
 
 def correlation_between_rows(power: np.ndarray) -> float:

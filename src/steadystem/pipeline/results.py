@@ -16,6 +16,7 @@ from steadystem.model.resampling import accumulate, average, within
 from steadystem.model.result import Estimate, Result
 from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.both_detectors import joined, partners, shift_found
+from steadystem.samples.columns.dragging import dragged
 from steadystem.samples.columns.kinds import kinds_of
 from steadystem.samples.columns.uncertainty import (
     Uncertainty,
@@ -93,6 +94,7 @@ def _result(
         kinds=kinds_of(density, ~estimate.helper)[rows],
     )
     if errors is not None:
+        errors = errors.with_bias(dragged(motion, atoms.positions, atoms.kinds, density.width))
         atoms.position_errors[:] = errors.position_errors
         atoms.height_errors[:] = errors.height_errors * frames.scale
         atoms.probabilities[:] = _probabilities(estimate, corrected, atoms.height_errors)

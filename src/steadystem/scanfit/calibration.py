@@ -19,7 +19,7 @@ from steadystem.model.fourier import middle
 from steadystem.model.frames import Frames
 from steadystem.model.motion import Motion
 from steadystem.model.noise import Noise
-from steadystem.model.processing import has_independent_lines
+from steadystem.model.processing import Processing, correlation_between_lines, processing_of
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
 from steadystem.scanfit.objective.likelihood import misfit
@@ -42,8 +42,10 @@ def calibrate(
     workers: Workers,
 ) -> Noise:
     """The noise of ``frames``, in their units, from about this many pixels."""
-    number, across, jitter = frames.used[len(frames) // 2], 1.0, 0.0
-    if not has_independent_lines(frames[number]):
+    number, jitter = frames.used[len(frames) // 2], 0.0
+    if processing_of(frames[number]) is Processing.NONE:
+        across = 1 + 2 * correlation_between_lines(frames[number])
+    else:
         rows, columns = (middle(index, _BLOCK) for index in np.indices(motion.knot_index.shape))
         both = _model_and_residual(frames, number, motion, density, rows, columns)
         model, residual = np.nan_to_num(both if motion.fast_axis else both.swapaxes(1, 2))

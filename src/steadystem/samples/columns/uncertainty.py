@@ -30,6 +30,12 @@ class Uncertainty:
             self.position_errors * factors[:2], self.height_errors * factors[2], draws
         )
 
+    def with_bias(self, shifts: np.ndarray) -> "Uncertainty":
+        """With these (N, 2) ``shifts`` of the positions as one more error, which all share."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.draws.shape[1:])
+        draws = self.draws + (shifts[..., None] * signs).astype(np.float32)
+        return Uncertainty(np.hypot(self.position_errors, shifts), self.height_errors, draws)
+
 
 def final_information(system: System) -> Information:
     """The posterior for the error bars. They leave out a steady drift that no scan can see."""
