@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 CALIBRATION_PIXELS = 100_000  # from which a fit reads the noise, to about 1 %
+_SMOOTHED = 2.0  # lines; a Gaussian blur of 0.6 px gives this
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Noise:
     correlation: float = 1.0
     across: float = 1.0
     hidden_jitter: float = 0.0
+
+    @property
+    def is_smoothed(self) -> bool:
+        """Whether the lines are so mixed that nothing is left of how they differed."""
+        return self.across > _SMOOTHED
 
     def sigma(self, intensity: np.ndarray) -> np.ndarray:
         """Standard deviation of one pixel whose expected value is ``intensity``."""

@@ -23,7 +23,6 @@ _SLOW = 3.0  # widths, over which slow changes are averaged
 # What the lines show must be this many times their noise, as variances; a flicker of 3 % gives over
 # ten. From few independent values, it must also be this many of its own errors above the noise.
 _CLEAR, _SIGNIFICANT = 2.0, 5.0
-_SMOOTHED = 2.0  # `Noise.across`, beyond which only the columns' misfit differs from line to line
 _GAINS = (0.2, 5.0)
 
 
@@ -40,7 +39,7 @@ class LineGains(Light):
         """The posterior mean, after one Newton step."""
         count, last = system.problem.count, system.state.lights[self.name]
         steady, self._steps = np.tile(STEADY, (count, 1, 1)), self._steps + 1
-        if system.problem.noise.across > _SMOOTHED:
+        if system.problem.noise.is_smoothed:
             return steady
         if last.shape[1] == 1:
             few = np.unique(np.linspace(0, count - 1, _FRAMES_LOOKED_AT).astype(int))
