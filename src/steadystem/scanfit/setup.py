@@ -193,7 +193,7 @@ class Setup:
         given = {WALK: settings.line_walk, DRIFT: settings.line_drift, JITTER: settings.line_jitter}
         # One frame shows its motion only from line to line. Where that is smoothed away, or was
         # never there, the lines would follow nothing but the misfit of the columns' shapes.
-        is_hidden = self._frames == 1 and self.start.noise.is_smoothed and not self._plain
+        is_hidden = self.start.noise.is_smoothed and not (self._shows_drift or self._plain)
         held = {WALK: 0.0, JITTER: 0.0} if is_hidden else {}
         return held | {kind: value for kind, value in given.items() if value is not None}
 
