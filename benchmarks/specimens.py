@@ -105,7 +105,10 @@ FADING = _table(
         for kind, tilt in (("crystal", 10), ("film", 0))
         for change in ("fade", "rise")
     }
-) | {f"hexagonal-{change}": partial(_hexagonal, 0, **{change: 0.1}) for change in ("fade", "rise")}
+) | {
+    f"hexagonal-{change}": partial(_hexagonal, seed=0, **{change: 0.1})
+    for change in ("fade", "rise")
+}
 _PROBES: dict[str, dict[str, Any]] = {
     "tailed": {},
     "oval": {"oval": 1.4},
@@ -245,9 +248,10 @@ def specimens(args: Namespace) -> Rows:
 def fading(args: Namespace) -> Rows:
     """A 10 % fade or rise of the background changes the lattice by under 0.2 %."""
     for name in _chosen(args, FADING):
+        make = partial(FADING[name], seed=FADING[name].keywords["seed"] + args.first_seed)
         changed, steady = (
             score(fit(frames, **options), truth)
-            for frames, truth, options in (FADING[name](), FADING[name](fade=0, rise=0))
+            for frames, truth, options in (make(), make(fade=0, rise=0))
         )
         change = 100 * np.linalg.norm(changed.linear @ np.linalg.inv(steady.linear) - np.eye(2), 2)
         yield {
@@ -304,10 +308,11 @@ def verdicts(args: Namespace) -> Rows:
     """
     counts: Counter[tuple[bool, str]] = Counter()
     for name in _chosen(args, VARIED):
-        frames, truth, options = trial(name)
+        number = int(name.removeprefix("varied-")) + args.first_seed
+        frames, truth, options = varied(number)
         result, seconds = timed_fit(frames, options)
         verdict, fault, figures = "refused", "no result", ""
-        amiss = hardship(int(name.removeprefix("varied-"))) or "ordinary"
+        amiss = hardship(number) or "ordinary"
         if result:
             found = score(result, truth, _SMALL_MARGIN)
             verdict, fault = result.verdict, found.fault() or amiss * (amiss in _ALWAYS_WRONG)
@@ -317,7 +322,7 @@ def verdicts(args: Namespace) -> Rows:
             )
         counts[not fault, verdict] += 1
         judged = f"wrong ({fault})" if fault else "right"
-        line = f"{name} ({amiss}): {judged}, called {verdict}; {figures}{seconds:.1f} s"
+        line = f"varied-{number} ({amiss}): {judged}, called {verdict}; {figures}{seconds:.1f} s"
         print(line, file=sys.stderr)
     for right in (True, False):
         row = {v.capitalize(): counts[right, v] for v in ("fine", "check", "do not use", "refused")}
@@ -347,6 +352,9 @@ CASES = list(_TRIALS_OF)
 def main() -> int:
     parser = parser_for(__doc__, CASES)
     parser.add_argument("--list", action="store_true", help="Name every series.")
+    parser.add_argument(
+        "--first-seed", type=int, default=0, help="Added to the seeds of fading and verdicts."
+    )
     args = parser.parse_args()
     if args.list:
         for case, trials in _TRIALS_OF.items():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from steadystem import fit, simulate_specimen
-from steadystem.checks import scan
+from steadystem.checks import columns, residual, scan
 
 pytestmark = pytest.mark.slow
 
@@ -61,3 +61,17 @@ def test_fast_steady_drift_is_a_fault():
 def test_frames_of_different_places_are_not_fine():
     frames = [scanned(seed=seed, off_site=0.6).series.frames[0] for seed in range(4)]
     assert fit(np.array(frames)).verdict != "fine"
+
+
+def test_atoms_that_are_as_likely_false_as_true_are_counted(film):
+    assert columns.unsure(film) is None
+    atoms = replace(film.atoms, probabilities=np.full(len(film.atoms), 0.6))
+    finding = columns.unsure(replace(film, atoms=atoms))
+    assert finding.level == "check" and f"About {0.4 * len(atoms):.0f} of" in finding.text
+
+
+@pytest.mark.parametrize(("count", "level"), [(1, "note"), (6, "check")])
+def test_missed_columns_are_a_fault_only_if_they_are_many(film, count, level):
+    middle = np.argsort(np.hypot(*(film.atoms.positions - 80).T))[: 3 * count : 3]
+    estimate = replace(film.estimate, left_out=tuple(film.estimate.rows[middle].tolist()))
+    assert residual.missed(replace(film, estimate=estimate)).level == level

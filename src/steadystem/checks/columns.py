@@ -7,7 +7,10 @@ from steadystem.checks.wording import place_of, some
 from steadystem.model.finding import CHECK, DO_NOT_USE, Finding
 from steadystem.model.result import Result
 
-_CLEAR, _HOPELESS = 5.0, 4.0  # error bars of a height; under the first, detection starts to fail
+# Error bars of a height. Under the first, detection starts to fail; if half of the columns are
+# under the second, most of the list is wrong.
+_CLEAR, _HOPELESS = 4.5, 3.5
+_FALSE_SHARE = 0.04  # of the columns; real crystals have up to 0.03, and single atoms about 0.4
 _FAINT_SHARE = 0.08  # of the columns: fewer may be faint because the edge cuts them
 _CROWDED = 3.3  # widths to the third neighbour, under which no floor is left between columns
 _NARROWEST = 0.8  # px
@@ -26,19 +29,27 @@ def odd(result: Result) -> Finding | None:
     return Finding(text, place=place_of(atoms.positions[atoms.status != "ok"][0]))
 
 
-def faint(result: Result) -> Finding | None:
+def unsure(result: Result) -> Finding | None:
+    """Whether the list of columns is in doubt, by their probabilities or by their heights."""
     atoms = result.atoms
-    clearness = atoms.heights / atoms.height_errors
-    weakest = np.quantile(clearness, _FAINT_SHARE)
-    if not weakest < _CLEAR:
+    clearness, false = atoms.heights / atoms.height_errors, np.nansum(1 - atoms.probabilities)
+    weakest, place = np.quantile(clearness, _FAINT_SHARE), atoms.positions[np.argmin(clearness)]
+    if false > max(_FALSE_SHARE * len(atoms), 1):
+        text = (
+            f"About {false:.0f} of the {len(atoms)} atoms are likely to be false: they hardly "
+            "stand out from the noise, or from the texture of a support. As many may be missed, so "
+            "counts, densities and neighbour distances are rough. The table gives each atom's "
+            "probability. More frames help against noise, and a thinner support against texture."
+        )
+    elif weakest < _CLEAR:
+        text = (
+            f"The faintest columns stand only {weakest:.1f} error bars above the background, so "
+            "some are likely to be missed or invented. Do not count vacancies from this fit; "
+            "record more frames."
+        )
+    else:
         return None
-    text = (
-        f"The faintest columns stand only {weakest:.1f} error bars above the background, so some "
-        "are likely to be missed or invented. Do not count vacancies from this fit; record more "
-        "frames."
-    )
-    level = DO_NOT_USE if np.median(clearness) < _HOPELESS else CHECK
-    return Finding(text, level, place_of(atoms.positions[np.argmin(clearness)]))
+    return Finding(text, DO_NOT_USE if np.median(clearness) < _HOPELESS else CHECK, place_of(place))
 
 
 def crowded(result: Result) -> Finding | None:

@@ -1,9 +1,11 @@
 """Reasons not to trust a fit, each in a microscopist's words and with what to try."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from steadystem.checks import columns, recording, residual, scan
-from steadystem.model.finding import Finding
+from steadystem.model.finding import NOTE, Finding
 from steadystem.model.frames import Frames
 from steadystem.model.result import Result
 
@@ -21,14 +23,17 @@ def check(
         around = residual.surroundings(result)
         found += [
             columns.odd(result),
-            columns.faint(result),
             columns.crowded(result),
             columns.narrow(result),
-            residual.missed(result),
-            residual.missed_kind(result, around),
             residual.structure(result, frame_misfit),
             scan.flyback(result, around),
         ]
+        # Where the columns themselves are in doubt, that is also why some are left in the residual.
+        unsure, missed = columns.unsure(result), residual.missed(result)
+        if unsure:
+            found += [unsure, missed and replace(missed, level=NOTE)]
+        else:
+            found += [missed, residual.missed_kind(result, around)]
     found += [
         recording.odd_frames(result, frame_misfit),
         recording.disagreement(widening),

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from steadystem.checks.wording import place_of
+from steadystem.density.shape import GROUPS
 from steadystem.detect import missed_atoms
 from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
 from steadystem.model.result import Result
@@ -14,14 +15,18 @@ from steadystem.model.scan import pixel_grid
 from steadystem.numerics.filters import blurred, highest, local_mean
 from steadystem.samples.columns.fitting import Picture, widened
 
-_TALL = 0.5  # of the faint columns' height, for a missed column to pull on its neighbours
+_TALL = 0.5  # of the faint columns' height
 _SOME, _MANY = 0.02, 0.2  # missed columns for each one found
 _STRUCTURE = 0.07  # of a column's height: the most that the model may miss without a word
 _FRAME_MISFIT = 2.5  # mean squared residual
 _REACH, _MOST_COLUMNS = 9, 1000  # widths around each column that are looked at, for this many
 _OWN = 2.5  # widths within which what is left belongs to the column itself
 _AROUND = np.array([(0, 2), (2, 0), (2, 2), (2, -2)])  # widths
-_SIGNIFICANT, _A_KIND = 5.0, 0.04  # standard errors, and share of a column's height
+_SIGNIFICANT = 5.0  # standard errors
+# What repeats must reach these shares of the tall and of the faint columns' height. Less is the
+# usual misfit of a real probe.
+_OF_TALL, _OF_FAINT = 0.04, 0.15
+_LOPSIDED = 0.05  # the size of those terms of the shape; 2 rad of coma give at least this
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +60,18 @@ def surroundings(result: Result) -> Surroundings:
 
 
 def missed(result: Result) -> Finding | None:
+    """A few missed columns change no number of the others, and are only noted."""
     found, atoms = missed_atoms(result), result.atoms
     if not len(found):
         return None
-    share, (y, x) = len(found) / len(atoms), found.positions[0]
+    share, (y, x) = found.probabilities.sum() / len(atoms), found.positions[0]
     tall = found.heights.max() > _TALL * np.percentile(atoms.heights, 25)
     which = "a column" if len(found) == 1 else f"{len(found)} columns, the clearest"
     text = (
-        f"The residual shows what may be missed: {which} at y = {y:.0f}, x = {x:.0f}. Use Suggest "
-        "missed atoms or lower the height threshold, and refine again."
+        f"The residual shows what may be missed: {which} at y = {y:.0f}, x = {x:.0f}. Before you "
+        "count columns or vacancies, use Suggest missed columns and refine again."
     )
-    level = CHECK if tall or share > _SOME else NOTE
+    level = CHECK if share > _SOME else NOTE
     if share > _MANY and tall and not result.estimate.left_out:
         level = DO_NOT_USE
     return Finding(text, level, place_of(found.positions[0]), remedy="suggest")
@@ -73,7 +79,7 @@ def missed(result: Result) -> Finding | None:
 
 def missed_kind(result: Result, around: Surroundings) -> Finding | None:
     """Columns too faint to be found one by one add up, at their common offset from the others."""
-    typical, best, place = np.percentile(result.atoms.heights, 75), 0.0, None
+    (faint, tall), best, place = np.percentile(result.atoms.heights, (15, 75)), 0.0, None
     for kind in np.unique(result.atoms.kinds):
         own = result.atoms.kinds[around.rows] == kind
         values = np.ma.masked_invalid(around.values[own])
@@ -86,13 +92,19 @@ def missed_kind(result: Result, around: Surroundings) -> Finding | None:
             places = result.atoms.positions[around.rows[own]]
             middle = np.abs(places - places.mean(0)).sum(1).argmin()
             place = place_of(places[middle] + result.atom_width * offset)
-    if not best > _A_KIND * typical:
+    if not best > max(_OF_TALL * tall, _OF_FAINT * faint):
         return None
-    text = (
-        "The residual repeats with the lattice: a kind of column may be too faint to have been "
-        "found, or the columns differ from their model. Lower the height threshold, or record "
-        "more frames."
-    )
+    text = f"The residual repeats with the lattice, at {best / tall:.0%} of a column's height. "
+    if np.linalg.norm(result.estimate.density.weights[-GROUPS["lopsidedness"][0] :]) > _LOPSIDED:
+        text += (
+            "The columns are lopsided, so offsets between them are biased, and side lobes may have "
+            "been taken for columns. Correct the probe's aberrations and the specimen's tilt."
+        )
+    else:
+        text += (
+            "A kind of column may be too faint, or too close to others, to have been found. If "
+            "your structure has one at the place shown, use Seek a site in all cells."
+        )
     return Finding(text, place=place)
 
 
@@ -118,18 +130,19 @@ def structure(result: Result, frame_misfit: np.ndarray) -> Finding | None:
     height = max(np.percentile(result.atoms.heights, 75), 1e-300)
     share = math.sqrt(excess / area / len(frame_misfit)) * noise / height
     place = place_of(np.unravel_index(np.abs(smooth).argmax(), smooth.shape))
+    # One frame, or a smoothed one, has its noise measured on this very residual.
+    has_known_noise = len(frame_misfit) > 1 and not estimate.noise.is_smoothed
     if excess > inflation / 2 and share > _STRUCTURE:
         text = (
-            f"Structure is left in the residual, about {share:.0%} of a column's height. Look at "
-            "the residual for missed columns, columns of another width (try a width per atom), or "
-            "the wrong contrast (dark atoms)."
+            f"Structure is left in the residual, about {share:.0%} of a column's height, so "
+            "heights and widths are off. Rings around columns call for a width per atom, and spots "
+            "between them for more columns. If the gaps are marked, switch Dark atoms."
         )
-    elif np.median(frame_misfit) > _FRAME_MISFIT:
+    elif has_known_noise and np.median(frame_misfit) > _FRAME_MISFIT:
         text = (
-            f"Structure is left in the residual: single frames differ from the model by "
-            f"{math.sqrt(np.median(frame_misfit)):.1f} times their noise. The error bars allow for "
-            "it, but not for bias. Look at the residual for a sample that changed, or a wrong scan "
-            "order or fast axis."
+            f"Single frames differ from the model by {math.sqrt(np.median(frame_misfit)):.1f} "
+            "times their noise. The error bars allow for it, but not for bias. Look at the "
+            "residual for a sample that changed, or a wrong scan order or fast axis."
         )
     else:
         return None

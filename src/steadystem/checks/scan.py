@@ -11,6 +11,7 @@ from steadystem.model.result import Result
 
 _CREDIBLE = 4.0  # times the spread that the differences between frames give the mean of them
 _HARMLESS, _RUINOUS = 0.4, 2.0  # widths of shared motion
+_EDGE = 2.0  # widths; the outermost lines see what few other frames do, and move no column
 _ASTRAY, _SOME_LINES = 5.0, 0.1  # widths, and a share of a frame's lines
 _SETTLING = 0.1  # share of a line over which the beam may be settling
 _SIGNIFICANT, _STRETCHED = 4.0, 0.06  # standard errors, and the columns' change of shape there
@@ -32,14 +33,25 @@ def shared_motion(result: Result) -> Finding | None:
     lines = lines - trend @ (np.linalg.pinv(trend) @ lines)
     angles = np.round(motion.angles[motion.used] % 360)
     groups = [np.flatnonzero(angles == angle) for angle in np.unique(angles)]
-    found = (_shared(result, lines[own], motion.used[own[0]]) for own in groups if len(own) > 1)
+    if len(groups) == len(lines):
+        return None
+    squares = sum(len(own) * lines[own].var(0).mean(0) for own in groups)
+    spread = np.sqrt(squares / (len(lines) - len(groups)))
+    found = (
+        _shared(result, lines[own], spread, motion.used[own[0]]) for own in groups if len(own) > 1
+    )
     return next(filter(None, found), None)
 
 
-def _shared(result: Result, lines: np.ndarray, first: int) -> Finding | None:
-    """``lines`` (K, lines, 2) is the motion of the frames that were scanned like the ``first``."""
+def _shared(result: Result, lines: np.ndarray, spread: np.ndarray, first: int) -> Finding | None:
+    """``lines`` (K, lines, 2) is the motion of the frames that were scanned like the ``first``.
+
+    ``spread`` is that of one frame's about their mean.
+    """
     motion, width, shared = result.estimate.motion, result.atom_width, np.abs(lines.mean(0))
-    credible = _CREDIBLE * np.sqrt(lines.var(0, ddof=1).mean(0) / len(lines))
+    edge = round(_EDGE * width)
+    shared[:edge] = shared[len(shared) - edge :] = 0
+    credible = _CREDIBLE * spread / np.sqrt(len(lines))
     line, axis = np.unravel_index(np.argmax(shared - credible), shared.shape)
     if not (size := shared[line, axis]) > credible[axis] + _HARMLESS * width:
         return None
@@ -110,9 +122,12 @@ def steady_drift(result: Result) -> Finding | None:
         speed, scatter = np.hypot(*steps.mean(0)), np.sqrt(steps.var(0).mean() / len(steps))
         steady = speed / lines * (speed > max(_FAR, _SIGNIFICANT * scatter))
         chance = result.estimate.strengths.shared_stretch(lines, len(motion.used))
-        if (strain := max(speed / lines, 2 * chance)) > _NOTICEABLE:
+        strain = max(speed / lines, 2 * chance)
+        if max(steady, chance) > _LARGE:
+            level = CHECK
+            text = f"Drift may have sheared or stretched the lattice by up to {strain:.1%}. {text}"
+        elif strain > _NOTICEABLE:
             text += f" The drift that the frames show suggests up to {strain:.1%}."
-        level = CHECK if max(steady, chance) > _LARGE else NOTE
     elif result.settings.method != "paper":
         text += " With one frame, nor can any slow drift be told from strain, so none was removed."
     return Finding(text + " For absolute angles and spacings, alternate 0° and 90° scans.", level)
