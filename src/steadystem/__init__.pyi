@@ -19,7 +19,13 @@ from steadystem.model.scan import ScanPath
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
 from steadystem.pipeline import fit
-from steadystem.pipeline.applying import apply_fields, corrected_series, write_corrected
+from steadystem.pipeline.applying import (
+    apply_fields,
+    column_sums,
+    corrected_series,
+    write_corrected,
+    write_probe_positions,
+)
 from steadystem.pipeline.histories import in_frames, track
 from steadystem.plots.style import FigureStyle
 from steadystem.simulation.physical import simulate_specimen
@@ -37,6 +43,7 @@ __all__ = [
     "Series",
     "Settings",
     "apply_fields",
+    "column_sums",
     "corrected_series",
     "dispersion",
     "fit",
@@ -56,4 +63,5 @@ __all__ = [
     "write_corrected",
     "write_measures",
     "write_outputs",
+    "write_probe_positions",
 ]

@@ -25,6 +25,8 @@ _JITTER, _SMOOTH = 0.3, 3.0  # widths: a line about its neighbours' mean, and ho
 _SCREENED, _FITTED = 150, 3  # lattice translations of each orientation
 _NEARLY_AS_GOOD = 0.85  # of the best placing's correlation
 _SAME_PLACE = 2.0  # widths
+_INSIDE = 0.9  # of the greatest overlap: a place further off the sample counts only if it is sure
+_TIED = 2.0  # standard deviations, within which the expected place is taken
 SURE = 3.5  # standard deviations by which a placing must beat its rival
 MATCHING = 0.75  # the correlation, noise aside, under which a scan shows something else
 
@@ -121,11 +123,12 @@ def _decided(pair: "_Pair", trials: list[Placing], expected: Expected) -> Placin
     # Where a rival runs off the sample, it takes what the others show: the mean crystal.
     usual = np.ma.median(np.ma.masked_invalid(models), axis=0).filled(np.nan)
     residuals = np.nan_to_num(pair.cells - np.where(np.isnan(models), usual, models))
-    best = np.argmin(np.sum(residuals**2, axis=(1, 2)))
-    residuals = np.array([*residuals, np.nan_to_num(pair.cells - usual)])
-    losses = np.sum(residuals**2 - residuals[best] ** 2, axis=(1, 2))
-    spreads = 2 * np.sqrt(np.sum((residuals[best] * (residuals - residuals[best])) ** 2, (1, 2)))
-    *margins, over_usual = losses / np.maximum(spreads, 1e-30)
+    overlaps = np.isfinite(models).sum((1, 2))
+    inside = overlaps >= _INSIDE * overlaps.max()
+    if _margins(residuals, residuals[inside]).min() < SURE:
+        rivals, residuals = [rivals[i] for i in np.flatnonzero(inside)], residuals[inside]
+    margins = _margins(residuals, residuals)
+    (over_usual,) = _margins(residuals, np.nan_to_num(pair.cells - usual)[None])
 
     def apart(one: Placing, along: np.ndarray, middle: np.ndarray) -> tuple[float, float]:
         turn = np.angle(complex(*one.along) / complex(*along), deg=True)
@@ -135,7 +138,7 @@ def _decided(pair: "_Pair", trials: list[Placing], expected: Expected) -> Placin
         distance, turn = apart(rivals[number], expected.along, expected.middle)
         return round(turn / 10), distance
 
-    chosen = rivals[min(np.flatnonzero(np.less(margins, SURE)), key=surprise)]
+    chosen = rivals[min(np.flatnonzero(margins < _TIED), key=surprise)]
     gaps = [apart(rival, chosen.along, chosen.middle(length)) for rival in rivals]
     others = [i for i, (far, turn) in enumerate(gaps) if far > _SAME_PLACE * pair.width or turn > 5]
     if not others:
@@ -144,6 +147,13 @@ def _decided(pair: "_Pair", trials: list[Placing], expected: Expected) -> Placin
     # A scan of another part of the crystal has a best place too, but the mean crystal beats that.
     margin = min(margins[closest], over_usual if 2 * len(others) > len(rivals) else np.inf)
     return replace(chosen, margin=float(margin), rival=gaps[closest])
+
+
+def _margins(residuals: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """By how many standard deviations the least of these residuals is less than each other one."""
+    best = residuals[np.argmin(np.sum(residuals**2, axis=(1, 2)))]
+    spreads = 2 * np.sqrt(np.sum((best * (others - best)) ** 2, axis=(1, 2)))
+    return np.sum(others**2 - best**2, axis=(1, 2)) / np.maximum(spreads, 1e-30)
 
 
 class _Pair:

@@ -7,11 +7,12 @@ it. The records are all the state there is: a rerun reads them to skip what is f
 import glob
 import json
 import os
+import re
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain, count
+from itertools import chain, count, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +63,11 @@ class _Job:
     settings: Settings
     reading: dict[str, Any]
     overwrite: bool
+    earlier: dict[str, Path]  # the fit or batch that is held, under "motion" or "sample"
+
+    def held(self) -> dict[str, Any]:
+        """The arguments of `fit` that name this series' own earlier fit."""
+        return {name: _partner(path, self.source) for name, path in self.earlier.items()}
 
     def request(self) -> Any:
         """Everything that the result depends on, as it reads back from JSON."""
@@ -69,9 +75,12 @@ class _Job:
         with suppress(InputError, OSError):  # the reader will say what is wrong
             files = list_sources(self.source)[0]
             files += [ser for f in files if f.suffix.lower() == ".emi" for ser in sers_of(f)]
+        with suppress(InputError):
+            files += self.held().values()
         stamps = [(f.name, f.stat().st_size, int(f.stat().st_mtime)) for f in files if f.exists()]
         settings = io.given_settings(replace(self.settings, threads=None))
-        return json.loads(json.dumps({"files": stamps, "settings": settings, **self.reading}))
+        more = self.reading | {name: str(path) for name, path in self.earlier.items()}
+        return json.loads(json.dumps({"files": stamps, "settings": settings, **more}))
 
     def row(self, status: str, **more: Any) -> Row:
         return {"series": self.folder.name, "status": status, "source": str(self.source), **more}
@@ -84,6 +93,8 @@ def run_batch(
     *,
     detector: str | None = None,
     pixel_size_nm: tuple[float, float] | None = None,
+    motion: str | Path | None = None,
+    sample: str | Path | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
@@ -97,8 +108,17 @@ def run_batch(
         raise InputError("The number of workers must be at least 1, and is not for a scheduler.")
     folder = Path(folder).expanduser().resolve()
     reading = {"detector": detector, "pixel_size_nm": pixel_size_nm}
+    given = {"motion": motion, "sample": sample}
+    earlier = {name: Path(p).expanduser().resolve() for name, p in given.items() if p is not None}
+    if len(earlier) > 1:
+        raise InputError("Hold either an earlier fit's motion or its sample, but not both.")
+    for path in earlier.values():
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Give a fit's folder, or a batch's.")
+        if folder == path:
+            raise InputError(f"{folder} holds the earlier fits. Choose another output folder.")
     with io.output_folder(folder, overwrite or _has_our_table(folder), [TABLE]):
-        job = _Job(folder, folder, settings, reading, overwrite)
+        job = _Job(folder, folder, settings, reading, overwrite, earlier)
         yield from _run(_series_paths(inputs, folder), job, scheduler, workers, stop)
 
 
@@ -175,6 +195,32 @@ def _folder_names(sources: list[Path], records: dict[str, Any]) -> dict[Path, st
     return names
 
 
+def _partner(earlier: Path, source: Path) -> Path:
+    """The result that a series builds on: the one that was named, or its own in a batch.
+
+    That is the fit of the same file, or of one whose path differs in a single word.
+    """
+    if earlier.is_file() or (earlier / "result.h5").exists():
+        return earlier if earlier.is_file() else earlier / "result.h5"
+    own, found = _words(source), dict[Path, int]()
+    for folder in filter(_is_whole, earlier.iterdir()):
+        theirs = _words(Path(_read_record(folder)["source"]))
+        unlike = [a + b for a, b in zip_longest(own, theirs, fillvalue="0") if a != b]
+        if len(unlike) < 2 and all(map(str.isalpha, unlike)):
+            found[folder] = len(unlike)
+    best = [folder for folder in found if found[folder] == min(found.values())]
+    if len(best) != 1:
+        raise InputError(
+            f"{len(best)} fits in {earlier} go with {source.name}, and it needs one. The files "
+            "must be the same, or differ in one word, as site1_HAADF.tif and site1_ABF.tif do."
+        )
+    return best[0] / "result.h5"
+
+
+def _words(path: Path) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", str(path if path.is_dir() else path.with_suffix("")))
+
+
 def _read_record(folder: Path) -> dict[str, Any]:
     try:
         record = json.loads((folder / _RECORD).read_text("utf-8"))
@@ -226,8 +272,9 @@ def _fit_one(job: _Job, threads: int | None) -> Row | InputError:
             )
         with io.output_folder(job.folder, job.overwrite or earlier == request):
             series = io.read_series(job.source, **job.reading)
-            result = pipeline.fit(series, replace(job.settings, threads=threads))
-            result = replace(result, settings=job.settings)
+            result = pipeline.fit(series, replace(job.settings, threads=threads), **job.held())
+            as_given = replace(result.settings, threads=job.settings.threads)
+            result = replace(result, settings=as_given)
             _write_record(job, request, None)  # whatever is written next, a rerun may replace
             io.write_outputs(job.folder, series, result, overwrite=True)
             row = job.row("done", **_figures(result))

@@ -77,6 +77,11 @@ def precision_study_steps(
     """`precision_study`, step by step. Raises `Stopped` if ``stop`` is set."""
     motion = result.estimate.motion
     check_same_scans(series.name, series.shape, motion.series_shape)
+    if result.estimate.first is not None or motion.placements is not None:
+        raise InputError(
+            "This fit holds an earlier one's motion or sample, so its frames cannot be fitted in "
+            "groups. Measure the precision against the frame count on that earlier fit."
+        )
     whole = precision(result, vectors=vectors, kind=kind, margin=margin)
     total = len(motion.used)
     sizes = _checked_sizes(sizes, total, max_groups)

@@ -27,7 +27,8 @@ def add_parser(subparsers: Any) -> None:
         "--output",
         metavar="FILE",
         required=True,
-        help="A .hspy file for the spectrum image, or a .tif file for an image, map or movie.",
+        help="A .hspy file for the spectrum image, a .tif file for an image, map or movie, or a "
+        ".csv file for each column's sum over the range of energies.",
     )
     parser.add_argument(
         "--energy",
@@ -39,6 +40,11 @@ def add_parser(subparsers: Any) -> None:
         "--movie", action="store_true", help="Write each corrected frame, instead of their mean."
     )
     parser.add_argument(
+        "--positions",
+        action="store_true",
+        help="Write the true probe positions for 4D-STEM instead, to a .npy or .csv file.",
+    )
+    parser.add_argument(
         "--detector", metavar="NAME", help="Which of several detectors or spectrum images to read."
     )
     parser.add_argument("--overwrite", action="store_true", help="Replace the file if it exists.")
@@ -47,9 +53,15 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from steadystem import io
-    from steadystem.pipeline.applying import write_corrected
+    from steadystem.pipeline.applying import write_corrected, write_probe_positions
 
     result = io.load_result(args.result)
+    if args.positions:
+        if args.data or args.energy or args.movie or args.detector:
+            raise InputError("--positions needs only the result and the file to write.")
+        write_probe_positions(args.output, result, overwrite=args.overwrite)
+        print(f"Wrote the probe positions to {args.output}.")
+        return 0
     with progress_bar(args.quiet) as show:
         write_corrected(
             args.output,
@@ -69,7 +81,7 @@ def _data(args: argparse.Namespace) -> Any:
     from steadystem import io
     from steadystem.io.spectra import read_spectra
 
-    spectral = args.energy is not None or Path(args.output).suffix.lower() == ".hspy"
+    spectral = args.energy is not None or Path(args.output).suffix.lower() in (".hspy", ".csv")
     paths = args.data
     if not paths:
         path = Path(args.result).expanduser()

@@ -19,6 +19,7 @@ def add_parser(subparsers: Any) -> None:
     )
     options.add_output_options(parser)
     options.add_input_options(parser)
+    options.add_earlier_options(parser, " Of a batch's folder, each series takes its own fit.")
     parser.add_argument(
         "--workers",
         type=int,
@@ -46,6 +47,8 @@ def run(args: argparse.Namespace) -> int:
             settings,
             detector=args.detector,
             pixel_size_nm=args.pixel_size,
+            motion=args.motion,
+            sample=args.sample,
             scheduler=args.scheduler,
             workers=args.workers,
             overwrite=args.overwrite,

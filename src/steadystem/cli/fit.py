@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from steadystem.model.finding import Finding
     from steadystem.model.result import Result
     from steadystem.model.series import Series
+    from steadystem.pipeline import Earlier
 
 _LONGEST_NAME = 255  # bytes, on nearly every file system
 
@@ -35,6 +36,7 @@ def add_parser(subparsers: Any) -> None:
     )
     options.add_output_options(parser)
     options.add_input_options(parser)
+    options.add_earlier_options(parser)
     parser.add_argument(
         "--atoms", metavar="CSV", help="Fit exactly these atoms, in place of detecting them."
     )
@@ -60,13 +62,22 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     from steadystem import io
 
-    settings = options.settings_from(args)
+    settings, held = options.settings_from(args), _held(args)
+    settings = held.settings_for(settings) if held else settings
     series = options.series_from(args, args.inputs)
     atoms = None if args.atoms is None else io.read_atoms(args.atoms, series)
     channels = _channels(args, series)
     names = [*channels, *[io.TRACKS] * settings.tracks, *io.OUTPUTS]
     with io.output_folder(args.output, args.overwrite, names):
-        return _fit_and_write(args, series, settings, atoms, channels, names)
+        return _fit_and_write(args, series, settings, atoms, held, channels, names)
+
+
+def _held(args: argparse.Namespace) -> "Earlier | None":
+    if args.motion is None and args.sample is None:
+        return None  # without loading the solver
+    from steadystem.pipeline import Earlier
+
+    return Earlier.given(args.motion, args.sample)
 
 
 def _fit_and_write(
@@ -74,6 +85,7 @@ def _fit_and_write(
     series: "Series",
     settings: Settings,
     atoms: "Atoms | None",
+    held: "Earlier | None",
     channels: dict[str, "Series"],
     names: list[str],
 ) -> int:
@@ -84,9 +96,11 @@ def _fit_and_write(
     folder = Path(args.output).expanduser()
     check_least_memory(series, settings)
     usable_frames(series, settings)  # refuse before the solver is loaded or compiled
-    checkpoint = io.Checkpoint(folder, series, settings, atoms, args.checkpoint_every)
+    checkpoint = io.Checkpoint(
+        folder, series, settings, atoms, args.checkpoint_every, held and held.result
+    )
     with stop_on_interrupt() as stop:  # the writing too, so that a late Ctrl-C loses nothing
-        result = _fit(series, settings, atoms, checkpoint, stop, args.quiet)
+        result = _fit(series, settings, atoms, held, checkpoint, stop, args.quiet)
         stopped = stop.is_set() and not result.converged
         if stopped:
             checkpoint.save(result)
@@ -112,6 +126,7 @@ def _fit(
     series: "Series",
     settings: Settings,
     atoms: "Atoms | None",
+    held: "Earlier | None",
     checkpoint: "Checkpoint",
     stop: Event,
     quiet: bool,
@@ -131,13 +146,14 @@ def _fit(
             checkpoint.offer(state)
 
         if earlier is None:
-            steps = pipeline.fit_steps(series, settings, atoms, stop)
+            steps = pipeline.fit_steps(series, settings, atoms, stop, earlier=held)
         else:
             start = earlier.atoms if atoms is None else atoms
             steps = pipeline.refine_steps(
                 series, settings, earlier, start, stop, prune=atoms is None
             )
-        return finish(steps, watch)
+        result = finish(steps, watch)
+    return held.credited_in(result) if held else result
 
 
 def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]:

@@ -48,6 +48,22 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_earlier_options(parser: argparse.ArgumentParser, more: str = "") -> None:
+    """Add ``--motion`` and ``--sample``, with ``more`` help for both."""
+    parser.add_argument(
+        "--motion",
+        metavar="RESULT",
+        help="The input is another detector's record of this fit's scans. Hold that fit's motion, "
+        f"and list both detectors' columns.{more}",
+    )
+    parser.add_argument(
+        "--sample",
+        metavar="RESULT",
+        help="The input is another scan of the same place, of any size, pixel size or rotation. "
+        f"Hold this fit's sample, and put each pixel on it.{more}",
+    )
+
+
 def add_output_options(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
     """Add ``-o``, ``--overwrite`` and ``--quiet``."""
     parser.add_argument(

@@ -23,16 +23,23 @@ from steadystem.model.settings import Settings
 class Checkpoint:
     """checkpoint.h5 in an output folder. It serves only the same frames, settings and atoms.
 
-    If another file has that name, it is checkpoint-2.h5, and so on.
+    If another file has that name, it is checkpoint-2.h5, and so on. ``held`` is the earlier fit
+    that this one builds on.
     """
 
     def __init__(
-        self, folder: Path, series: Series, settings: Settings, atoms: Atoms | None, every: float
+        self,
+        folder: Path,
+        series: Series,
+        settings: Settings,
+        atoms: Atoms | None,
+        every: float,
+        held: Result | None = None,
     ) -> None:
         names = chain(["checkpoint.h5"], (f"checkpoint-{number}.h5" for number in count(2)))
         self.path = next(folder / name for name in names if _is_replaceable(folder / name))
         self._work = Work(series, settings, atoms=atoms)
-        self._series = series
+        self._series, self._held = series, held
         self._every = every
         self._due = time.monotonic() + every
 
@@ -68,6 +75,7 @@ class Checkpoint:
             series.pixel_size_nm,
             replace(self._work.settings, threads=None),
             None if atoms is None else (atoms.positions.tolist(), atoms.ids.tolist()),
+            self._held and hashlib.sha256(self._held.estimate.motion.knots.tobytes()).digest(),
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 

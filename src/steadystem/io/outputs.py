@@ -225,8 +225,27 @@ def summary(series: Series, result: Result) -> dict[str, Any]:
             "frames_before_change": result.frames_before_change,
             "single_atoms": dispersion(result).summary() if is_dispersed(result) else None,
             "methods": None if result.settings.has_atoms else correction_methods(result),
+            **_held(result),
         }
     )
+
+
+def _held(result: Result) -> dict[str, Any]:
+    """What a second detector, or a scan that was put onto a sample, adds to the summary."""
+    motion = result.estimate.motion
+    if motion.placements is not None:
+        return {"held": "sample", "placements": motion.placements}
+    if result.estimate.first is None:
+        return {}
+    names, counts = np.unique(result.atoms.detectors, return_counts=True)
+    return {
+        "held": "motion",
+        "detectors": dict(zip(names.tolist(), counts, strict=True)),
+        "detector_shifts": [
+            {"kind": kind, "shift": shift, "shift_err": error}
+            for kind, (shift, error) in result.detector_shifts.items()
+        ],
+    }
 
 
 def _plain(value: Any) -> Any:

@@ -240,22 +240,27 @@ def _spectra(signal: Signal, name: str) -> Spectra | None:
 
 
 def write_hspy(
-    path: PathLike, spectra: Spectra, slabs: Iterable[tuple[slice, np.ndarray]], frames: int
+    path: PathLike,
+    spectra: Spectra,
+    slabs: Iterable[tuple[slice, np.ndarray]],
+    frames: int,
+    pixels: tuple[int, int],
 ) -> None:
     """Write an (H, W, E) mean of ``frames`` frames, given in slabs, calibrated as ``spectra``.
 
+    ``pixels`` is (H, W).
     Where no frame saw the sample it holds zeros: HyperSpy's sums and decompositions take no NaN.
     """
     from rsciio.hspy import file_writer
 
-    shape = spectra.data.shape[1:]
+    shape = (*pixels, len(spectra.energies))
     metadata = {k: v for k, v in deepcopy(spectra.metadata).items() if k != "_HyperSpy"}
     metadata["General"] = {"title": "Corrected spectrum image"} | metadata.get("General", {})
     metadata["Signal"] = {"signal_type": ""} | metadata.get("Signal", {})
     metadata["Signal"].pop("Noise_properties", None)  # those of one frame
     metadata[SIGNATURE] = {"frames": frames, "values": "mean per frame"}
     signal = {
-        "axes": _axes(spectra),
+        "axes": _axes(spectra, pixels),
         "metadata": metadata,
         "attributes": {"_lazy": False},
         "package_info": {"name": "SteadySTEM", "version": __version__},
@@ -286,12 +291,12 @@ def _store(
         stream.check()
 
 
-def _axes(spectra: Spectra) -> list[dict[str, Any]]:
+def _axes(spectra: Spectra, pixels: tuple[int, int]) -> list[dict[str, Any]]:
     size, energies = spectra.pixel_size_nm, spectra.energies
     axes: list[dict[str, Any]] = [
         {"name": name, "size": length, "navigate": True, "offset": 0.0, "scale": scale}
         | ({"units": "nm"} if size else {})
-        for name, length, scale in zip("yx", spectra.data.shape[1:3], size or (1, 1), strict=True)
+        for name, length, scale in zip("yx", pixels, size or (1, 1), strict=True)
     ]
     energy = {"name": "Energy", "navigate": False, "is_binned": True}
     energy |= {"units": spectra.unit} if spectra.unit else {}

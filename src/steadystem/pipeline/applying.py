@@ -15,8 +15,10 @@ from steadystem import io
 from steadystem.correct.agreement import moved_otherwise
 from steadystem.correct.images import corrected_average, corrected_stack, mean_as_recorded
 from steadystem.correct.spectra import corrected_slabs, summed_channels, summed_type
+from steadystem.correct.sums import ColumnSums, sums_of
 from steadystem.errors import Caution, InputError
 from steadystem.io.safety import PathLike
+from steadystem.io.scan_tables import write_positions, write_sums
 from steadystem.io.spectra import Spectra, read_spectra, signal_spectra, write_hspy
 from steadystem.model.motion import Motion
 from steadystem.model.progress import Progress
@@ -56,7 +58,7 @@ def apply_fields(
     _check_motion(recorded, motion)
     if isinstance(recorded, Series):
         return (corrected_average if energy is None else mean_as_recorded)(recorded, motion)
-    mean = np.empty(recorded.data.shape[1:], summed_type(recorded.data))
+    mean = np.empty((*motion.image_shape, len(recorded.energies)), summed_type(recorded.data))
     for channels, slab in corrected_slabs(recorded.data, motion):
         if slab.shape == mean.shape:
             return slab  # saves a copy
@@ -91,6 +93,55 @@ def corrected_series(
     return corrected_stack(series, result.estimate.motion, as_recorded=energy is not None)
 
 
+def column_sums(result: Result, data: Any, *, energy: tuple[float, float]) -> ColumnSums:
+    """Sum the spectra over a range of energies, and over the cell of each column.
+
+    Parameters
+    ----------
+    result, data, energy : as for `apply_fields`
+
+    Returns
+    -------
+    An object with ``sums`` and ``errors`` for each of ``result.atoms``, NaN for a column that was
+    not wholly scanned, and the number of ``pixels`` that each sum stands for.
+
+    Examples
+    --------
+    >>> import steadystem
+    >>> result = steadystem.fit(steadystem.simulate(frames=2, shape=64).series)
+    >>> found = steadystem.column_sums(result, np.ones((2, 64, 64, 8)), energy=(2, 4))
+    >>> print(np.nanmean(found.sums / found.pixels).round())
+    3.0
+    """
+    if not len(result.atoms):
+        raise InputError("This result has no columns to sum the spectra over.")
+    maps = _energy_maps(result, data, energy)
+    _check_motion(maps, result.estimate.motion)
+    return sums_of(maps.frames, result)
+
+
+def write_probe_positions(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
+    """Write where the probe truly was at each pixel, as ptychography needs it.
+
+    Parameters
+    ----------
+    path : a .npy file for (K, H, W, 2) positions (y, x) in ångströms along the scan's own axes, or
+        a .csv file for a table that also has them on the sample
+    result : the fit of the frames that were recorded with the diffraction patterns
+    overwrite : replace the file if it exists. An input is never replaced.
+
+    Examples
+    --------
+    >>> steadystem.write_probe_positions("probe.npy", result)  # doctest: +SKIP
+    """
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (".npy", ".csv"):
+        raise InputError(f"{path} must end in .npy or .csv for probe positions.")
+    io.protect_inputs([path], result.sources)
+    with io.output_folder(path.parent, overwrite, [path.name]):
+        write_positions(path, result)
+
+
 def write_corrected(
     path: PathLike,
     result: Result,
@@ -105,7 +156,8 @@ def write_corrected(
 
     Parameters
     ----------
-    path : a .hspy file for the spectrum image, or a .tif file for an image, a map or a movie
+    path : a .hspy file for the spectrum image, a .tif file for an image, a map or a movie, or a
+        .csv file for the `column_sums`
     result, data, energy : as for `apply_fields`
     movie : write each frame, as `corrected_series` gives them, instead of their mean
     overwrite : replace the file if it exists. An input is never replaced.
@@ -117,14 +169,18 @@ def write_corrected(
     >>> steadystem.write_corrected("movie.tif", result, series, movie=True)  # doctest: +SKIP
     """
     path, motion = Path(path).expanduser(), result.estimate.motion
-    whole = path.suffix.lower() == ".hspy"
-    if not whole and path.suffix.lower() not in (".tif", ".tiff"):
-        raise InputError(f"{path} must end in .hspy for a spectrum image, or .tif for images.")
+    whole, is_table = (path.suffix.lower() == suffix for suffix in (".hspy", ".csv"))
+    if not whole and not is_table and path.suffix.lower() not in (".tif", ".tiff"):
+        raise InputError(
+            f"{path} must end in .hspy for a spectrum image, .tif for images, or .csv for sums."
+        )
+    if is_table and (movie or energy is None):
+        raise InputError("A table of the columns' sums needs a range of energies, and no movie.")
     if whole and (movie or energy is not None):
         raise InputError(f"A map or a movie is written as a TIFF: let {path} end in .tif.")
     recorded = _spectra(result, data) if whole or energy is not None else _recorded(result, data)
     io.protect_inputs([path], (*recorded.sources, *result.sources))
-    size = result.pixel_size_nm or recorded.pixel_size_nm
+    size = result.pixel_size_nm or (recorded.pixel_size_nm if motion.placements is None else None)
     if isinstance(recorded, Spectra) and energy is None and not whole:
         raise InputError(
             f"{recorded.name} holds spectra. Give a range of energies, or write a .hspy file."
@@ -133,7 +189,15 @@ def write_corrected(
         if isinstance(recorded, Spectra) and whole:
             _check_motion(recorded, motion)
             slabs = corrected_slabs(recorded.data, motion, progress)
-            write_hspy(path, replace(recorded, pixel_size_nm=size), slabs, len(motion.used))
+            write_hspy(
+                path,
+                replace(recorded, pixel_size_nm=size),
+                slabs,
+                len(motion.used),
+                motion.image_shape,
+            )
+        elif is_table and energy is not None:
+            write_sums(path, result, column_sums(result, recorded, energy=energy))
         else:
             correct = corrected_series if movie else apply_fields
             io.write_tiff(path, correct(result, recorded, energy=energy), size)
@@ -168,6 +232,8 @@ def _recorded(result: Result, data: Any) -> Series | Spectra:
                 data = read_spectra(data)
             if not isinstance(data, Spectra):
                 raise refusal
+    if _is_one_spectrum_image(data, result):
+        return _spectra(result, data)
     if hasattr(data, "axes_manager") and data.axes_manager.signal_dimension == 2:
         data = data.data
     if not any(hasattr(data, name) for name in ("dtype", "sources", "axes_manager")):
@@ -185,12 +251,19 @@ def _spectra(result: Result, data: Any) -> Spectra:
     elif hasattr(data, "axes_manager"):
         data = signal_spectra(data)
     elif not isinstance(data, Spectra):
+        data = data[None] if _is_one_spectrum_image(data, result) else data
         shape: tuple[int, ...] = getattr(data, "shape", ())
         if len(shape) != 4 or not shape[3] or np.dtype(data.dtype).kind not in "buif":
             raise InputError("Spectra must be real numbers by frame, row, column and channel.")
         data = Spectra(data, np.arange(shape[3], dtype=float), name="The array of spectra")
     check_same_scans(data.name, data.data.shape[:3], result.estimate.motion.series_shape)
     return data
+
+
+def _is_one_spectrum_image(data: Any, result: Result) -> bool:
+    """Whether this is an (H, W, E) array, and the fit is of one scan of that size."""
+    shape, fitted = getattr(data, "shape", ()), result.estimate.motion.series_shape
+    return hasattr(data, "dtype") and len(shape) == 3 and (1, *shape[:2]) == fitted
 
 
 def _energy_maps(result: Result, data: Any, energy: tuple[float, float]) -> Series:

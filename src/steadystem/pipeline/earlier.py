@@ -60,14 +60,20 @@ class Earlier:
         if self.held == SAMPLE:
             return settings
         theirs = self.result.settings
-        for spec in fields(Settings):
-            own = getattr(settings, spec.name)
-            found = (spec.default, getattr(theirs, spec.name), self.result.estimated.get(spec.name))
-            if spec.name in _OF_THE_SCANS and own not in found:
-                raise InputError(
-                    f"{spec.metadata['label']}: a second detector has the first one's motion, so "
-                    "this cannot differ. Change it in the first fit."
-                )
-        same = {name: getattr(theirs, name) for name in _OF_THE_SCANS}
+        same = {
+            name: getattr(theirs, name)
+            for name in _OF_THE_SCANS
+            if getattr(settings, name) in (getattr(Settings, name), self.result.estimated.get(name))
+        }
         left_out = tuple(sorted({*settings.leave_out, *theirs.leave_out}))
         return replace(settings, leave_out=left_out, **same)
+
+
+def check_same_scanning(settings: Settings, first: Settings) -> None:
+    """Refuse a second detector's settings where they would change the motion that it holds."""
+    for spec in fields(Settings):
+        if spec.name in _OF_THE_SCANS and getattr(settings, spec.name) != getattr(first, spec.name):
+            raise InputError(
+                f"{spec.metadata['label']}: a second detector has the first one's motion, so this "
+                "cannot differ. Change it in the first fit."
+            )

@@ -43,6 +43,8 @@ def track(result: Result, series: Series, *, window: int = 1, stop: Event | None
     check_has_atoms(result, "follow")
     motion = result.estimate.motion
     check_same_scans(series.name, series.shape, motion.series_shape)
+    if motion.placements is not None:
+        raise InputError("The columns of a held sample are not followed. Track them in its fit.")
     workers = Workers(result.settings.threads, stop)
     tracks = result.tracks or all_tracks(Frames(series, motion.used), result, workers)
     return tracks if window == 1 else tracks.averaged(window)

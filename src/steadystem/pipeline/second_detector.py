@@ -28,7 +28,7 @@ from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.both_detectors import with_first_candidates
 from steadystem.pipeline.changing import refine_changing
 from steadystem.pipeline.detection import detect_on
-from steadystem.pipeline.earlier import Earlier
+from steadystem.pipeline.earlier import Earlier, check_same_scanning
 from steadystem.pipeline.following import free_estimate
 
 _SHOWS = 4.0  # standard errors by which the image must stand out at the first detector's columns
@@ -78,6 +78,7 @@ def detect_second(
     """The columns in this detector's corrected average, and those that only the first one saw."""
     began, motion, first = time.perf_counter(), held.motion, held.first
     assert first is not None
+    check_same_scanning(settings, held.settings or settings)
     usable, notes = usable_frames(series, replace(settings, invert=None))
     if not np.isin(usable, motion.used).any():
         raise InputError(f"{series.name}: none of the first detector's frames is usable here.")
