@@ -78,6 +78,12 @@ contributions:
     - id: napari-steadystem.sample_porous
       title: Simulate the porous sample
       python_name: steadystem.gui.plugin.samples:porous
+    - id: napari-steadystem.sample_detectors
+      title: Simulate two detectors of one series
+      python_name: steadystem.gui.plugin.samples:detectors
+    - id: napari-steadystem.sample_slow_scan
+      title: Simulate a series and a slow scan with spectra
+      python_name: steadystem.gui.plugin.samples:slow_scan
   readers:
     - command: napari-steadystem.read
       accepts_directories: true
@@ -151,3 +157,9 @@ contributions:
     - command: napari-steadystem.sample_porous
       key: porous
       display_name: Pores and particles, with no atoms
+    - command: napari-steadystem.sample_detectors
+      key: detectors
+      display_name: HAADF and ABF, for a second detector
+    - command: napari-steadystem.sample_slow_scan
+      key: slow_scan
+      display_name: Fast scans and a slow scan with spectra

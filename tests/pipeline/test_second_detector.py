@@ -102,6 +102,6 @@ def test_a_landmark_in_the_second_detector_mends_a_hop(made, first, tmp_path):
 
 
 def test_an_atom_that_hops_does_not_move_the_frames(made, first):
-    places = (70, 60) + np.outer(np.arange(6) >= 3, (0, 19.7))
+    places = np.array((70, 60)) + np.outer(np.arange(6) >= 3, (0, 19.7))
     result = steadystem.fit(with_spot(made, places, 2.6, 0.6), motion=first)
     np.testing.assert_array_equal(result.displacement(4), first.displacement(4))

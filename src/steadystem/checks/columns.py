@@ -31,7 +31,9 @@ def odd(result: Result) -> Finding | None:
 
 def unsure(result: Result) -> Finding | None:
     """Whether the list of columns is in doubt, by their probabilities or by their heights."""
-    atoms = result.atoms
+    atoms = result.atoms[np.isnan(result.atoms.first_heights)]  # not those of a first detector
+    if not len(atoms):
+        return None
     clearness, false = atoms.heights / atoms.height_errors, np.nansum(1 - atoms.probabilities)
     weakest, place = np.quantile(clearness, _FAINT_SHARE), atoms.positions[np.argmin(clearness)]
     if false > max(_FALSE_SHARE * len(atoms), 1):

@@ -99,10 +99,11 @@ class Cell:
 
 def brightness_of(atoms: Atoms) -> np.ndarray:
     """(N,) the logarithm of each height. If any is unknown, the kinds stand in for them."""
-    known = atoms.heights > 0
+    heights = atoms.brightness
+    known = heights > 0
     if not known[atoms.status == "ok"].all() or not known.any():
         return -1.0 * atoms.kinds
-    return np.log(np.where(known, atoms.heights, atoms.heights[known].min()))
+    return np.log(np.where(known, heights, heights[known].min()))
 
 
 class Columns:

@@ -14,7 +14,7 @@ from steadystem.errors import InputError
 from steadystem.gui.control import dialogs
 from steadystem.gui.control.workspace import REFINING, Workspace
 from steadystem.gui.layers.marks import CANDIDATES
-from steadystem.gui.layers.pictures import AVERAGE
+from steadystem.gui.layers.pictures import AVERAGE, CHANNEL
 from steadystem.gui.layers.sources import KEY, attach
 from steadystem.gui.plugin.reader import Paths, read_session
 from steadystem.gui.session import first_look
@@ -24,6 +24,7 @@ from steadystem.model.progress import Steps
 from steadystem.model.result import Detection, Result
 from steadystem.model.series import check_same_scans
 from steadystem.model.settings import Settings
+from steadystem.pipeline.earlier import SAMPLE, Earlier
 
 DETECTING = "Detecting"
 _PLOT_TURNS = 3  # for the panel to draw its plot, which takes twice as long beside a running job
@@ -73,7 +74,8 @@ def detect(
     session.settings = settings or session.settings
     session.choose_atoms(True)
     series, settings = session.series, session.settings
-    middle = None if session.basis else first_look.middle(series, settings)
+    first = session.first
+    middle = None if session.basis or first else first_look.middle(series, settings)
 
     def show(detection: Detection) -> Iterator[None]:
         session.accept_detection(detection)
@@ -94,7 +96,7 @@ def detect(
             then()
 
     def steps(stop: Event) -> Steps[Detection]:
-        return pipeline.detect_steps(series, settings, stop, allow_empty=True)
+        return pipeline.detect_steps(series, settings, stop, allow_empty=True, held=first)
 
     def detect_all() -> None:
         workspace.run(DETECTING, steps, done)
@@ -117,14 +119,17 @@ def detect_with_contrast(workspace: Workspace, *, dark: bool) -> None:
     detect(workspace, settings=replace(workspace.session.settings, invert=dark))
 
 
-def refine(workspace: Workspace) -> None:
-    """Fit the atoms as they stand, from the last result. With none yet, detect first."""
+def refine(workspace: Workspace, then: Callable[[], object] | None = None) -> None:
+    """Fit the atoms as they stand, from the last result. With none yet, detect first.
+
+    If the fit converges, ``then`` is called, or else any slow scan is placed on it.
+    """
     session = _with_frames(workspace)
     if not session.settings.has_atoms:
-        correct_without_atoms(workspace)
+        correct_without_atoms(workspace, then)
         return
     if not session.basis_has_atoms:
-        detect(workspace, then=lambda: refine(workspace))
+        detect(workspace, then=lambda: refine(workspace, then))
         return
     series, settings = session.series, session.fit_settings
     start, atoms = session.basis, session.atoms
@@ -139,20 +144,22 @@ def refine(workspace: Workspace) -> None:
     def done(result: Result) -> Iterator[None]:
         left_out = session.accept_result(result)
         yield from workspace.catching_up()
-        _show_result(workspace, *_outcome(result, left_out.ids, sought))
+        _show_result(workspace, *_outcome(result, left_out.ids, sought), then)
 
     session.energies = []
     workspace.display.atoms.activate()
     workspace.run(REFINING, steps, done)
 
 
-def correct_without_atoms(workspace: Workspace) -> None:
+def correct_without_atoms(workspace: Workspace, then: Callable[[], object] | None = None) -> None:
     """Fit only the scan distortion. Ask first if that would discard edits."""
     session = _with_frames(workspace)
     count = session.edits.hand_edits if session.edits else 0
     question = f"Correcting without atoms discards your hand edits ({count}). Go on?"
     if count and not dialogs.confirm(workspace, question, "Discard edits and correct"):
         return
+    if session.first is not None:
+        raise InputError("To correct a second detector without atoms, use Spectra, movies.")
     session.choose_atoms(False)
     series, settings = session.series, session.settings
     # A detection's warnings are about its columns, so the work does not go on from one.
@@ -168,18 +175,43 @@ def correct_without_atoms(workspace: Workspace) -> None:
         yield from workspace.catching_up(AVERAGE)
         workspace.display.show(AVERAGE)
         outcome = ("Corrected without atoms.", "info") if result.converged else _NOT_CONVERGED
-        _show_result(workspace, *outcome)
+        _show_result(workspace, *outcome, then)
 
     session.energies = []
     workspace.step_done.emit("Refine")
     workspace.run(REFINING, steps, done)
 
 
-def _show_result(workspace: Workspace, message: str, level: str) -> None:
+def _show_result(
+    workspace: Workspace, message: str, level: str, then: Callable[[], object] | None
+) -> None:
     workspace.say(message, level)
     if workspace.display.frame not in (used := workspace.session.result.estimate.motion.used):
         workspace.display.frame = used[0]
     workspace.step_done.emit("Refine")
+    if workspace.session.result.converged and then is not None:
+        then()
+    elif workspace.session.result.converged and workspace.session.scan is not None:
+        place_scan(workspace)
+
+
+def place_scan(workspace: Workspace) -> None:
+    """Put the slow scan onto the result's sample, and show it there."""
+    session = workspace.session
+    scan, earlier = session.scan, Earlier(SAMPLE, session.result)
+    settings = Settings(threads=session.settings.threads)
+
+    def done(result: Result) -> None:
+        session.scan_fit, session.channel = result, (scan.name, result.corrected)
+        workspace.display.show(CHANNEL)
+        workspace.step_done.emit("Series")
+        if result.verdict == "fine":
+            workspace.say(f"{scan.name} is on the sample. Go on under Spectra, movies.", "good")
+        else:
+            workspace.say(result.warnings[0], "warning")
+
+    steps = partial(pipeline.fit_steps, scan, settings, None, earlier=earlier)
+    workspace.run("Placing the slow scan", steps, done)
 
 
 def restore(workspace: Workspace) -> None:

@@ -13,6 +13,7 @@ from steadystem.gui.control import actions, dialogs
 from steadystem.gui.layers.marks import REGION, rectangle, sides
 from steadystem.gui.layers.pictures import FRAMES
 from steadystem.gui.panels.base import Panel, tooltip
+from steadystem.gui.panels.companions import CompanionPage
 from steadystem.gui.panels.controls import Note, parse_number
 from steadystem.gui.panels.findings import FindingList
 from steadystem.gui.panels.plot import Plot
@@ -109,8 +110,10 @@ class SeriesPanel(Panel):
         for widget in (self.facts, self.notes, self.find_frames, self.form.basic):
             self.column.addWidget(widget)
         self.add(self.draw_region, self.whole, self.leave_out)
-        for widget in (self.shifts, self.verdict, self.findings, self.form.advanced):
+        self.companions = CompanionPage(self)
+        for widget in (self.shifts, self.verdict, self.findings, self.companions):
             self.column.addWidget(widget)
+        self.column.addWidget(self.form.advanced)
 
     def refresh(self) -> None:
         session, series = self.session, self.session.series
@@ -134,6 +137,7 @@ class SeriesPanel(Panel):
         self.form.refresh()
         back = self.workspace.display.frame in session.settings.leave_out
         self.leave_out.setText("Take frame back" if back else "Leave out frame")
+        self.companions.refresh()
         self._survey()
         self._show_survey()
 
@@ -233,7 +237,8 @@ class SeriesPanel(Panel):
         if workspace.busy or not self.isVisible():
             return
         self._asked, self._answered = key, False
-        if series.shape[0] > 1 and not session.frames_missing and not session.is_aligned:
+        is_known = session.is_aligned or session.first is not None
+        if series.shape[0] > 1 and not session.frames_missing and not is_known:
             steps = partial(pipeline.survey_steps, series, session.series_settings)
             workspace.surveyor.start(
                 "Comparing the frames", workspace.compiler.after(steps), self._surveyed

@@ -1,7 +1,8 @@
 """Open a spectrum image, choose a range of energies, and see its corrected map."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from threading import Event
 from typing import Any
 
@@ -18,7 +19,8 @@ from steadystem.gui.panels.controls import Note, Page, parse_number
 from steadystem.gui.panels.plot import Plot
 from steadystem.gui.session.spectra import OpenSpectra, open_spectra
 from steadystem.io.spectra import SPECTRUM_SUFFIXES, SeveralSpectra
-from steadystem.pipeline.applying import apply_fields, write_corrected
+from steadystem.model.result import Result
+from steadystem.pipeline.applying import apply_fields, write_corrected, write_probe_positions
 from steadystem.plots.energies import draw_energies
 
 _FILES = f"Spectrum images (*{' *'.join(SPECTRUM_SUFFIXES)})"
@@ -39,6 +41,17 @@ class SpectraPage(Page):
             self._save,
             lambda: panel.session.spectra,
         )
+        self.sums = panel.button(
+            "Column sums…",
+            "Write each column's sum over this range, with its error bar, as a table.",
+            self._save_sums,
+            lambda: len(panel.session.result.atoms),
+        )
+        self.positions = panel.button(
+            "Probe positions…",
+            "Write where the probe truly was, for 4D-STEM: of the slow scan, if there is one.",
+            self._save_positions,
+        )
         self.plot = Plot(
             panel.workspace, "Drag over a peak", "The spectrum of a whole frame.", height=120
         )
@@ -56,9 +69,11 @@ class SpectraPage(Page):
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(self.plot)
         panel.add("From", self.low, "to", self.high, self.map, to=layout)
+        layout.addWidget(self.sums)
         self.column.addWidget(self._about)
         panel.add(self.open, self.save, to=self.column)
         self.column.addWidget(self._range)
+        self.column.addWidget(self.positions)
         self.column.addStretch()
 
     def refresh(self) -> None:
@@ -70,7 +85,7 @@ class SpectraPage(Page):
     def show_map(self, low: float, high: float) -> None:
         """Make the map of a range of energies, and put it under the atoms."""
         workspace, session = self._workspace, self._workspace.session
-        opened, result = session.spectra, session.result
+        opened, result = session.spectra, self._fit()
         label = opened.label(low, high)
         self.low.setText(f"{low:.5g}")
         self.high.setText(f"{high:.5g}")
@@ -106,10 +121,18 @@ class SpectraPage(Page):
             self.show_map(low, high)
 
     def _typed(self) -> None:
+        self.show_map(*self._energies())
+
+    def _fit(self) -> Result:
+        if (result := self._workspace.session.spectra_fit) is None:
+            raise InputError("These are the slow scan's spectra. Place it first, under Series.")
+        return result
+
+    def _energies(self) -> tuple[float, float]:
         low, high = parse_number(self.low.text()), parse_number(self.high.text())
         if low is None or high is None:
             raise InputError("Type both ends of the range, or drag over the spectrum.")
-        self.show_map(min(low, high), max(low, high))
+        return min(low, high), max(low, high)
 
     def _choose_files(self) -> None:
         if paths := dialogs.open_paths(self, "Open spectra", self._workspace.folder, _FILES):
@@ -120,7 +143,8 @@ class SpectraPage(Page):
 
         def read(_: Event) -> OpenSpectra | SeveralSpectra:
             try:
-                return open_spectra(paths, title, session.result.estimate.motion)
+                fits = filter(None, (session.scan_fit, session.result))
+                return open_spectra(paths, title, *(fit.estimate.motion for fit in fits))
             except SeveralSpectra as several:
                 return several
 
@@ -135,26 +159,52 @@ class SpectraPage(Page):
         workspace.read(read, done)
 
     def _save(self) -> None:
-        workspace, session = self._workspace, self._workspace.session
-        if changed := session.stale_result:
-            raise InputError(f"Refine again first. Changed since the fit: {changed}.")
-        spectra, kinds = session.spectra.spectra, {".hspy": "HyperSpy"}
-        name = session.series.name
-        path = dialogs.save_path_for(self, "corrected spectra", name, workspace.folder, kinds)
-        if path is None:
-            return
-        io.protect_inputs([path], session.inputs)
+        workspace, result = self._workspace, self._fit()
+        spectra, report = workspace.session.spectra.spectra, workspace.runner.report
 
-        def write(stop: Event) -> None:
+        def write(path: Path, stop: Event) -> None:
             def progress(state: Any) -> None:
                 if stop.is_set():
                     raise Stopped
                 report(state)
 
-            write_corrected(path, session.result, spectra, overwrite=True, progress=progress)
+            write_corrected(path, result, spectra, overwrite=True, progress=progress)
 
-        def done(_: None) -> None:
-            workspace.say(f"Saved {path}", "good")
+        self._write("corrected spectra", {".hspy": "HyperSpy"}, write)
 
-        report = workspace.runner.report
-        workspace.run("Correcting the spectra", write, done)
+    def _save_sums(self) -> None:
+        spectra, result, energy = (
+            self._workspace.session.spectra.spectra,
+            self._fit(),
+            self._energies(),
+        )
+        self._write(
+            "column sums",
+            {".csv": "Table"},
+            lambda path, _: write_corrected(path, result, spectra, energy=energy, overwrite=True),
+        )
+
+    def _save_positions(self) -> None:
+        session = self._workspace.session
+        if (result := session.scan_fit if session.scan else session.result) is None:
+            raise InputError("Place the slow scan first, under Series.")
+        self._write(
+            "probe positions",
+            {".npy": "Array in ångströms", ".csv": "Table"},
+            lambda path, _: write_probe_positions(path, result, overwrite=True),
+        )
+
+    def _write(
+        self, what: str, kinds: dict[str, str], write: Callable[[Path, Event], object]
+    ) -> None:
+        """Ask where to save something, and write it in the background."""
+        workspace, session = self._workspace, self._workspace.session
+        if changed := session.stale_result:
+            raise InputError(f"Refine again first. Changed since the fit: {changed}.")
+        if path := dialogs.save_path_for(self, what, session.series.name, workspace.folder, kinds):
+            io.protect_inputs([path], session.inputs)
+            workspace.run(
+                f"Saving the {what}",
+                partial(write, path),
+                lambda _: workspace.say(f"Saved {path}", "good"),
+            )

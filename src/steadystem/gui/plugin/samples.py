@@ -3,9 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from steadystem.gui.layers.sources import LayerData, frames_layer
+from steadystem.gui.session.spectra import OpenSpectra
 from steadystem.gui.session.state import Session
-from steadystem.simulation import showcase, textures
+from steadystem.io.spectra import Spectra
+from steadystem.simulation import companions, showcase, textures
 from steadystem.simulation.physical import simulate_specimen
 from steadystem.simulation.presets import simulate
 
@@ -52,6 +56,22 @@ def tilts() -> list[LayerData]:
     series = showcase.tilted_film().series
     series = replace(series, name="Tilted octahedra", pixel_size_nm=(0.012, 0.012))
     return [frames_layer(Session(series, recipe="showcase.tilted_film().series.frames"))]
+
+
+def detectors() -> list[LayerData]:
+    made, recipe = companions.tilted_octahedra(), "companions.tilted_octahedra().{}.frames"
+    return [  # the last one is worked on
+        frames_layer(Session(getattr(made, name), recipe=recipe.format(name)))
+        for name in ("bright_field", "series")
+    ]
+
+
+def slow_scan() -> list[LayerData]:
+    made = companions.slow_scan(angle=20, step=1.25, side=128)
+    spectra = Spectra(made.spectra, np.arange(made.spectra.shape[-1], dtype=float))
+    session = Session(made.series, recipe="companions.slow_scan().series.frames", scan=made.slow)
+    session.spectra = OpenSpectra(spectra, made.spectra.sum((0, 1, 2)))
+    return [frames_layer(session)]
 
 
 def particle() -> list[LayerData]:

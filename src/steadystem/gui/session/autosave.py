@@ -56,7 +56,7 @@ class Autosave:
         extras |= {name: work.extras[name] for name in ("choices", "style")}
         extras["pixel_size_nm"] = session.series.pixel_size_nm
         whole: list[Any] = [session.basis, session.result, session.study]
-        whole += [session.channel, session.energy_map, session.tracks]
+        whole += [session.channel, session.energy_map, session.tracks, session.scan_fit]
         edits: list[Any] = [session.edits, session.settings, session.series, session.saved]
         edits += [session.choices, session.style]
         small = io.Work(None, session.settings, extras=extras)

@@ -19,6 +19,8 @@ from steadystem.measurement.groups import Study
 from steadystem.model.result import Detection, Result
 from steadystem.model.series import Series
 
+_SCAN_FACTS = [spec.name for spec in fields(Series) if spec.name != "frames"]
+
 
 def to_work(session: Session) -> io.Work:
     """A snapshot, which another thread can write while the user goes on."""
@@ -32,7 +34,13 @@ def to_work(session: Session) -> io.Work:
         "channel": session.channel,
         "energy_map": session.energy_map,
         "tracks": session.tracks,
+        "first_script": session.first_script,
+        "other_sources": sorted(session.other_sources),
     }
+    if session.scan:
+        facts = {name: getattr(session.scan, name) for name in _SCAN_FACTS}
+        extras["scan"] = {"frames": np.asarray(session.scan.frames), **facts}
+        extras["scan_fit"] = session.scan_fit
     if session.edits:
         extras["edits"] = session.edits.record()
         extras["refined_last"] = session.basis is session.result
@@ -46,6 +54,8 @@ def to_work(session: Session) -> io.Work:
 
 def from_work(work: io.Work) -> Session:
     """The session that `to_work` saved, or one for a result from the command."""
+    if work.result and work.result.estimate.motion.placements is not None:
+        return _around_scan(work.series, work.result)
     extras = work.extras or {}
     basis = work.result if work.result and extras.get("refined_last", True) else work.detection
     session = Session(
@@ -64,6 +74,10 @@ def from_work(work: io.Work) -> Session:
         tracks=extras.get("tracks") or (work.result.tracks if work.result else None),
         style=saved_style(extras),
         options=Options(**_known(Options, extras.get("options", {}))),
+        other_sources=set(extras.get("other_sources", ())),
+        first_script=tuple(extras.get("first_script", ())),
+        scan=Series(**_known(Series, extras["scan"])) if "scan" in extras else None,
+        scan_fit=extras.get("scan_fit"),
     )
     if "edits" in extras:
         session.history = History(AtomList(**extras["edits"]))
@@ -76,6 +90,26 @@ def from_work(work: io.Work) -> Session:
                 session.study = study
     session.mark_saved(session.valuables)
     return session
+
+
+def _around_scan(scan: Series | None, fit: Result) -> Session:
+    """The work on the sample that a slow scan was put onto, with that scan added."""
+    for path in filter(io.is_work_file, reversed(fit.sources)):
+        work = io.load_work(path)
+        if (
+            scan
+            and work.result
+            and np.array_equal(work.result.atoms.positions, fit.atoms.positions)
+        ):
+            session = from_work(work)
+            session.scan, session.scan_fit = scan, fit
+            session.channel = (scan.name, fit.corrected)
+            session.mark_saved(session.valuables)
+            return session
+    raise InputError(
+        "This is a slow scan that was put onto another fit's sample, and that fit has moved or "
+        "changed. Open it, and add the scan under Series."
+    )
 
 
 def _known(kind: type, values: dict[str, Any]) -> dict[str, Any]:

@@ -29,9 +29,10 @@ class OpenSpectra:
         return f"{span} {unit}" if unit else f"channels {span}"
 
 
-def open_spectra(paths: Sequence[PathLike], title: str | None, motion: Motion) -> OpenSpectra:
-    """Open the spectra of the fitted scans, and sum enough of them to show their peaks."""
+def open_spectra(paths: Sequence[PathLike], title: str | None, *motions: Motion) -> OpenSpectra:
+    """Open the spectra of one of these fits' scans, and sum enough of them to show their peaks."""
     spectra = read_spectra(paths, detector=title)
+    motion = next((m for m in motions if m.series_shape == spectra.data.shape[:3]), motions[0])
     check_same_scans(spectra.name, spectra.data.shape[:3], motion.series_shape)
     count = max(_MOST_VALUES // math.prod(spectra.data.shape[1:]), 1)
     frames = slice(motion.used[0], min(motion.used[0] + count, len(spectra.data)))

@@ -24,14 +24,15 @@ from steadystem.model.changes import Tracks
 from steadystem.model.coordinates import carried
 from steadystem.model.finding import Finding
 from steadystem.model.motion import Motion
-from steadystem.model.result import Detection, Result
+from steadystem.model.result import Detection, Estimate, Result
 from steadystem.model.series import Series
 from steadystem.model.settings import Settings
+from steadystem.pipeline.earlier import Earlier
 from steadystem.plots.style import DEFAULT_STYLE, FigureStyle
 from steadystem.plots.units import PIXELS, LengthUnit
 
 _FIT, _EDITS, _CURVE = "the fit", "your hand edits", "the precision curve"
-_CHOICES, _STYLE = "your choices under Measure", "your figure style"
+_CHOICES, _STYLE, _SCAN = "your choices under Measure", "your figure style", "the slow scan"
 
 
 @dataclass(eq=False)
@@ -56,6 +57,9 @@ class Session:
     identity : names the autosave
     saved : the `valuables` as they were when the user last saved them
     other_sources : the files of the other channels that were corrected
+    earlier : the first detector's fit, if this series was added to it as a second one
+    first_script : the lines of Python that make that fit
+    scan, scan_fit : a slow scan of the same place, and its fit onto this result's sample
     """
 
     series: Series
@@ -85,12 +89,35 @@ class Session:
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
     saved: dict[str, Any] = field(default_factory=dict)
     other_sources: set[str] = field(default_factory=set)
+    earlier: Earlier | None = None
+    first_script: tuple[str, ...] = ()
+    scan: Series | None = None
+    scan_fit: Result | None = None
 
     @property
     def inputs(self) -> set[str]:
         """The files that this work was made from, which nothing that it saves may replace."""
         holders: list[Any] = [self.series, self.result, self.spectra and self.spectra.spectra]
-        return self.other_sources.union(*(each.sources for each in holders if each))
+        return self.other_sources.union(*(each.sources for each in (*holders, self.scan) if each))
+
+    @property
+    def first(self) -> Earlier | Estimate | None:
+        """For a second detector, what holds the first one's motion."""
+        estimate = self.basis and self.basis.estimate
+        return self.earlier or (estimate if estimate and estimate.first else None)
+
+    @property
+    def spectra_fit(self) -> Result | None:
+        """The fit that corrects the open spectra: the slow scan's, if they are of its size."""
+        if self.spectra and self.scan and self.spectra.spectra.data.shape[:3] == self.scan.shape:
+            return self.scan_fit
+        return self.result
+
+    @property
+    def scan_findings(self) -> tuple[Finding, ...]:
+        """Those of the slow scan. They name its frames, not the series', so they offer none."""
+        findings = self.scan_fit.findings if self.scan_fit else ()
+        return tuple(replace(finding, frames=(), remedy=None) for finding in findings)
 
     @property
     def unit(self) -> LengthUnit:
@@ -109,6 +136,7 @@ class Session:
         parts = {
             _FIT: self.result and self.result.estimate,
             _EDITS: self.edits if self.edits and self.edits.hand_edits else None,
+            _SCAN: self.scan_fit,
             _CURVE: self.study and self.study.precision,
             _CHOICES: None if self.choices == MeasureChoices() else self.choices,
             _STYLE: None if self.style == DEFAULT_STYLE else self.style,
@@ -248,6 +276,12 @@ class Session:
             self.result, self.measurement = result, None
             self.study = self.study and replace(self.study, whole=self.measure())
 
+    def take_scan(self, scan: Series | None) -> None:
+        """Make this the slow scan, and drop what was made from the one before."""
+        if self.scan is not None:
+            self.channel = self.energy_map = self.spectra = None
+        self.scan, self.scan_fit = scan, None
+
     def choose_atoms(self, wanted: bool) -> None:
         """Fit atoms from now on, or only correct the scan."""
         if wanted != self.settings.has_atoms:
@@ -313,7 +347,7 @@ class Session:
             self.choices = moved_choices(self.choices, lambda points: carried(points, was, new))
         self.result = self.basis = result
         self.suggested = self.place = self.channel = self.energy_map = self.study = None
-        self.measurement, self.precisions = None, {}
+        self.measurement, self.precisions, self.scan_fit = None, {}, None
         self.tracks, self.followed = result.tracks, None
         self.options.measured_frames = ()
         if self.options.kind not in result.atoms.kinds:
