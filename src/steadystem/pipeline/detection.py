@@ -151,7 +151,7 @@ def require_atoms(detection: Detection, name: str, settings: Settings) -> None:
         return
     if settings.threshold is not None and len(detection.candidates):
         raise InputError(
-            f"{name}: no atoms reach the height threshold of {settings.threshold:g}. The highest "
+            f"{name}: no atoms reach the threshold of {settings.threshold:g}. The highest "
             f"peak is {detection.candidates.heights.max():g}."
         )
     advice = "bright, turn off" if settings.invert else "dark, turn on"
