@@ -48,6 +48,11 @@ def test_a_region_that_is_left_out_takes_its_area_and_atoms_with_it(scattered):
     assert len(right.atoms) == 5 and right.area == pytest.approx(whole.area / 2, rel=0.02)
 
 
+def test_a_result_that_holds_only_some_of_its_columns_counts_those(scattered):
+    result = scattered[1]
+    assert len(dispersion(replace(result, atoms=result.atoms[:4])).atoms) == 4
+
+
 def test_the_outputs_hold_the_probabilities_and_the_density(scattered, tmp_path):
     steadystem.write_outputs(tmp_path, *scattered)
     atoms = scattered[1].atoms

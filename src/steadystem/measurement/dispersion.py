@@ -1,7 +1,7 @@
 """Single atoms on a support: how many there are per area, and how far from each other."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -131,9 +131,16 @@ def is_dispersed(result: Result) -> bool:
 
 
 def _are_single(result: Result) -> np.ndarray:
-    estimate, view = result.estimate, result.estimate.view
-    order = Order(estimate.density, Picture.of(view, 1.0 * view, (0, 0), estimate.density.width))
-    return (order.expected_heights()[estimate.rows] == 0) & (result.atoms.status != "faded")
+    # The atoms need not be all of the estimate's columns, as in a result for some of the frames.
+    atoms, view = result.atoms, result.estimate.view
+    columns = replace(
+        result.estimate.density,
+        positions=atoms.positions,
+        heights=atoms.heights,
+        widths=np.full(len(atoms), result.atom_width),
+    )
+    order = Order(columns, Picture.of(view, 1.0 * view, (0, 0), result.atom_width))
+    return (order.expected_heights() == 0) & (atoms.status != "faded")
 
 
 def _nearest(places: np.ndarray) -> np.ndarray:
