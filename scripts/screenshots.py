@@ -92,19 +92,22 @@ def main() -> None:
         click(bench.next, bench.next, bench.tabs["Measure"])
 
     def choose(page: str, show: str, **choices: Any) -> None:
-        measure.tabs.setCurrentIndex(list(measure.pages).index(page))
-        measure.choose(show, **choices)
+        measure.choose(show, question=page, **choices)
         settle(workspace)
 
     measured("polar")
-    choose("Profile", "eyy", reference=(215, 10, 310, 310), profile=((310, 152), (10, 152)))
+    choose("Strain", "eyy", reference=(215, 10, 310, 310), profile=((310, 152), (10, 152)))
     shoot("workbench")
-    choose("Lattice", "sublattice", profile=None)
+    choose("Lattice", "sublattice", profile=None, site_names="Pb,Ti")
     shoot("lattice")
-    choose("Values", "offset")
+    choose("Polarisation", "offset")
     click(measure.grey)
     workspace.pointer.hovered.emit(np.array([85.0, 65.0]))
     shoot("offsets")
+    measured("tilts")
+    bond = [(111, 153), (111, 164), (111, 176)]
+    choose("Bonds", "bond0_tilt", bonds=bond, site_names="La,Al,O", profile=((310, 160), (10, 160)))
+    shoot("bonds")
     measured("particle")
     choose("Counts", "count", count=True)
     shoot("counts")

@@ -57,7 +57,7 @@ def test_layers_that_differ_only_in_height_keep_their_offsets():
     sites = [(0, 0), (0, 0.5), (0.5, 0.275), (0.5, 0.775)]
     atoms = with_heights(crystal([(0, 20), (40, 0)], sites), [60, 48, 20, 20])
     measured = measure(result_of(atoms, error=0.05))
-    assert list(measured.site_means("offset_y")) == ["sublattice 2", "sublattice 3"]
+    assert list(measured.site_means("offset_y")) == ["site 2", "site 3"]
     assert measured.mean("offset_y")[0] == pytest.approx(1, abs=0.03)
 
 

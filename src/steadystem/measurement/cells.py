@@ -46,7 +46,7 @@ class Cell:
     def label(self, site: int) -> str:
         """What a site is called in keys and texts: its name, with its number if others share it."""
         if not self.names:
-            return f"sublattice {site}"
+            return f"site {site}"
         name = self.names[site]
         return name if self.names.count(name) == 1 else f"{name} ({site})"
 

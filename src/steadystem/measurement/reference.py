@@ -94,7 +94,7 @@ def reference_of(result: Result, geometry: Geometry, choices: MeasureChoices) ->
         return Reference(scale, unit, scale(means), turns, region)
     if not chosen.any():
         raise InputError(
-            "The reference region holds no column of sublattice 0 that has neighbours on a "
+            "The reference region holds no column of site 0 that has neighbours on a "
             "lattice. Draw it over a few unit cells of the crystal, or correct the lattice."
         )
     main = int(np.bincount(lattice.grain[chosen]).argmax())

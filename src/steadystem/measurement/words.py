@@ -1,5 +1,6 @@
 """A measurement in words: its summary, its limits, one column's values and a methods paragraph."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,7 +36,7 @@ def value_text(value: float, error: float, unit: str) -> str:
     if not error > 1e-9 * abs(value):
         return f"{value:.5g} {unit}"
     digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 12))
-    return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}"
+    return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}".replace(" °", "°")
 
 
 def column(measured: "Measurement", row: int, names: list[str]) -> str:
@@ -69,7 +70,7 @@ def column(measured: "Measurement", row: int, names: list[str]) -> str:
     return "\n".join(lines)
 
 
-def means(measured: "Measurement", region: list[float], names: list[str]) -> str:
+def means(measured: "Measurement", region: Sequence[float], names: list[str]) -> str:
     """The means of these measures in a rectangle, and of each site apart if there are several."""
     rows = inside(region, measured.result.atoms.positions)
     lines = [f"Means over {rows.sum()} columns"]
@@ -124,19 +125,29 @@ def lattice_lines(measured: "Measurement") -> list[str]:
         )
     if len(lattice.cells) > _MOST_LINES:
         lines.append(f"There are {len(lattice.cells)} grains in all. measures.json lists them.")
-    else:
-        for (one, other), turn in list(measured.misorientations.items())[:_MOST_LINES]:
-            lines.append(
-                f"Grain {other} is turned by {value_text(*turn, '°')} against grain {one}."
-            )
     if strays := np.sum(lattice.grain == NONE):
         lines.append(f"Columns on no lattice: {strays}.")
-    if reference.calibrated and (size := reference.pixel_size_nm):
-        lines.append(
-            f"Calibrated: a pixel is {1000 * size[0]:.4g} pm high and {1000 * size[1]:.4g} pm "
-            f"wide, and a shear of {reference.shear:z.2f}° was taken out."
-        )
-    return lines
+    return lines + turn_lines(measured) + calibration_lines(measured)
+
+
+def turn_lines(measured: "Measurement") -> list[str]:
+    """The misorientations, unless there are too many grains to list."""
+    pairs = measured.misorientations if len(measured.lattice.cells) <= _MOST_LINES else {}
+    return [
+        f"Grain {other} is turned by {value_text(*turn, '°')} against grain {one}."
+        for (one, other), turn in list(pairs.items())[:_MOST_LINES]
+    ]
+
+
+def calibration_lines(measured: "Measurement") -> list[str]:
+    """What lattice constants made of the pixel size, if they set it."""
+    reference = measured.reference
+    if not (reference.calibrated and (size := reference.pixel_size_nm)):
+        return []
+    return [
+        f"Calibrated: a pixel is {1000 * size[0]:.4g} pm high and {1000 * size[1]:.4g} pm wide, "
+        f"and a shear of {reference.shear:z.2f}° was taken out."
+    ]
 
 
 def cage_lines(measured: "Measurement") -> list[str]:
@@ -144,7 +155,7 @@ def cage_lines(measured: "Measurement") -> list[str]:
     lines = []
     for cage in measured.cages:
         cell = measured.lattice.cells[cage.grain]
-        around = [cell.names[s] if cell.names else f"of sublattice {s}" for s in sorted(cage.sites)]
+        around = [cell.names[s] if cell.names else f"of site {s}" for s in sorted(cage.sites)]
         ring = " and ".join(f"{around.count(each)} {each}" for each in dict.fromkeys(around))
         lines.append(f"{cell.label(cage.site)} among {ring}")
     return list(dict.fromkeys(lines))
@@ -242,9 +253,9 @@ def methods(measured: "Measurement") -> str:
 
 
 def _sites(cell: Cell) -> str:
-    """Such as "2 sublattices (Sr, Ti)"."""
+    """Such as "2 sites (Sr, Ti)"."""
     names = f" ({', '.join(cell.names)})" if cell.names else ""
-    return f"{len(cell.sites)} sublattice{'s' * (len(cell.sites) > 1)}{names}"
+    return f"{len(cell.sites)} site{'s' * (len(cell.sites) > 1)}{names}"
 
 
 def _first_sentence(text: str) -> str:

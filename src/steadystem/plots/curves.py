@@ -12,7 +12,7 @@ from steadystem.measurement.grains import NONE
 from steadystem.measurement.measures import AXES_COLUMN, Measurement
 from steadystem.measurement.words import as_shown
 from steadystem.plots.export import Table
-from steadystem.plots.maps import label_of, site_name
+from steadystem.plots.maps import label_of
 from steadystem.plots.theme import LIGHT, Canvas, Theme, add_legend, add_title, new_axes
 
 _BINS_PER_COMPONENT = 6
@@ -52,7 +52,7 @@ def profile_curves(measured: Measurement, name: str) -> tuple[list[Curve], Table
             profile.distances[own],
             factor * profile.values[own],
             factor * profile.errors[own],
-            site=site_name(measured, sublattice) if len(sublattices) > 1 else "",
+            site=measured.lattice.label(sublattice) if len(sublattices) > 1 else "",
             neutral=neutral and factor * neutral,
             joined=sublattice != NONE,
         )

@@ -73,11 +73,6 @@ def colours_named(name: str) -> Colormap:
     return colormaps[name] if name in colormaps else ListedColormap([name])
 
 
-def site_name(measured: Measurement, sublattice: int) -> str:
-    """What a key calls a site."""
-    return measured.lattice.label(sublattice).replace("sublattice", "site")
-
-
 @dataclass(frozen=True, eq=False)
 class Map:
     """One of `map_names` in a style. Its arrays are of the n columns that have a value.
@@ -206,7 +201,7 @@ class Map:
         kinds, rows = np.unique([lattice.grain, lattice.sublattice], axis=1, return_index=True)
         for (grain, sublattice), row in zip(kinds.T, rows, strict=True):
             of_grain = f"grain {grain}, " * bool(len(lattice.cells) > 1 and grain != NONE)
-            named[of_grain + site_name(self.measured, sublattice)] = self.colours[row]
+            named[of_grain + lattice.label(sublattice)] = self.colours[row]
         return named
 
     @cached_property

@@ -215,7 +215,8 @@ def _directions(session: Any, view: Viewpoint) -> Built:
 
 
 def _guides(session: Any, view: Viewpoint) -> Built:
-    return _lines(_between(measures.guides(session), view), "yellow", _thin(session))
+    ends, colours = measures.guides(session)
+    return _lines(_between(ends, view), colours, _thin(session))
 
 
 MARKS = {

@@ -8,19 +8,26 @@ from steadystem.measurement.choices import corners_of
 
 
 def guide_inputs(session: Any) -> tuple:
-    choices = session.choices
-    return (choices if session.measurement and (choices.reference or choices.profile) else None,)
+    choices, region = session.choices, session.options.mean_region
+    wanted = session.measurement and (choices.reference or choices.profile or region)
+    return (choices if wanted else None, region)
 
 
-def guides(session: Any) -> np.ndarray:
-    """(n, 2, 2) the ends of the reference's sides, and of the profile's line and band."""
-    choices, parts = session.choices, [np.empty((0, 2, 2))]
-    if choices.reference is not None:
-        corners = corners_of(choices.reference)
-        parts.append(np.stack([corners, np.roll(corners, -1, axis=0)], axis=1))
+def guides(session: Any) -> tuple[np.ndarray, list[str]]:
+    """(n, 2, 2) the ends of the lines, and their colours.
+
+    The reference and the profile's line and band are yellow, and the region of the means is cyan.
+    """
+    choices, region = session.choices, session.options.mean_region
+    lines = _sides(choices.reference)
     if choices.profile is not None:
         line = np.array(choices.profile)
         dy, dx = line[1] - line[0]
         aside = np.array([dx, -dy]) / np.hypot(dy, dx) * (choices.profile_width or 0) / 2
-        parts.append(np.array([line, line + aside, line - aside] if aside.any() else [line]))
-    return np.concatenate(parts)
+        lines += [line, line + aside, line - aside] if aside.any() else [line]
+    return np.array(lines + _sides(region)), ["yellow"] * len(lines) + ["cyan"] * 4 * bool(region)
+
+
+def _sides(region: Any) -> list[np.ndarray]:
+    corners = np.empty((0, 2)) if region is None else corners_of(region)
+    return list(np.stack([corners, np.roll(corners, -1, axis=0)], axis=1))

@@ -1,13 +1,13 @@
-"""Step 6: maps of strain, offsets, intensities and counts. Its tabs are in `measure_pages`."""
+"""Step 6: a map that answers the user's question. The questions' pages are in `gui.measure`."""
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QLineEdit, QTabBar
+from qtpy.QtWidgets import QApplication, QHBoxLayout, QLineEdit, QPushButton, QWidget
 
 from steadystem.errors import InputError
 from steadystem.gui.control import dialogs
@@ -17,21 +17,25 @@ from steadystem.gui.figures.dialog import open_figure
 from steadystem.gui.layers.maps import map_of
 from steadystem.gui.layers.marks import DIRECTIONS, GUIDES, MAP, MARKS
 from steadystem.gui.layers.pictures import AVERAGE
+from steadystem.gui.measure.questions import PAGES
+from steadystem.gui.measure.tools import Tools
 from steadystem.gui.panels.base import Panel, tooltip
-from steadystem.gui.panels.controls import Note, parse_list
-from steadystem.gui.panels.measure_pages import PAGES
+from steadystem.gui.panels.controls import LEVELS, PROMINENT, Fold, Note, parse_list
 from steadystem.gui.panels.plot import Plot
 from steadystem.gui.session.figures import measures_writer, restyle
 from steadystem.gui.session.measuring import offered_maps, shown_map
+from steadystem.io.measures import BONDS
 from steadystem.io.outputs import MEASURE_OUTPUTS
+from steadystem.measurement.choices import MeasureChoices
 from steadystem.measurement.measures import Measurement, measure
 from steadystem.model.changes import Tracks
+from steadystem.model.finding import FINE, NOTE, Finding, verdict_of
 from steadystem.pipeline.histories import in_frames, track
 from steadystem.plots.keys import draw_map_key
-from steadystem.plots.maps import title_of
+from steadystem.plots.maps import SITES, title_of
 
 _KEY_HEIGHT, _WHEEL_HEIGHT = 62, 80
-_FRAMES_WIDTH = 70
+_FRAMES_WIDTH, _BUTTON_WIDTH = 70, 90
 _MARKS = (MAP, DIRECTIONS, GUIDES)
 
 
@@ -39,17 +43,22 @@ class MeasurePanel(Panel):
     """It measures whenever it is shown without a measurement of the present fit."""
 
     title = "Measure"
-    tip = "Strain, polar offsets, intensities, atom counts and profiles."
+    tip = "Strain, polarisation, bonds, composition and atom counts."
     invitation = "measure strain and more"
     needs = "result"
     needs_atoms = True
-    waiting = "Refine first. Strain, offsets, intensities and atom counts are measured here."
+    waiting = "Refine first. Strain, polarisation, bonds and more are measured here."
 
     def build(self) -> None:
         self._tried: Any = None  # the fit and choices that were last measured unasked
         self._whole: Measurement | None = None  # the one whose other measures are ready too
         self._rest = Runner(self.workspace)
-        self.stale, self.notes = self.stale_note(), Note()
+        self._drawn: Any = None  # the measurement and the map that were last put on the canvas
+        self._reveal: QWidget | None = None
+        self._soon = QTimer(self)  # unlike a single shot, it ends with the panel
+        self._soon.setSingleShot(True)
+        self._soon.timeout.connect(self._catch_up)
+        self.stale, self.verdict, self.notes = self.stale_note(), Note(), Note()
         self.map = self.choice("What the columns are coloured by.", self.show_map)
         self.save_map = self.button(
             "Figure…",
@@ -86,22 +95,44 @@ class MeasurePanel(Panel):
         )
         self.frames.setMaximumWidth(_FRAMES_WIDTH)
         self.frames.editingFinished.connect(partial(self.act, self._frames_typed))
+        self.look = self.button(
+            "Look at the cell", "Judge the cell, or choose another.", partial(self.ask, "Lattice")
+        )
+        self.reset = self.button(
+            "Reset the choices",
+            "These choices do not suit this fit. Measure with none.",
+            lambda: self.choose(**vars(MeasureChoices())),
+        )
+        self.pointed = Note()  # the value under the pointer
+        self.pointed.setWordWrap(False)
+        self.pages: dict[str, Any] = {page.title: page(self) for page in PAGES}
+        self.tools = Tools(self)
+        self.more = Fold("Notes and options", "The limits that always apply, and rarer choices.")
+        self.add(self.grey, "Frames", self.frames, to=self.more.column)
+        self.more.column.addWidget(self.notes)
+
+        self.questions = {title: self._question(page) for title, page in self.pages.items()}
+        row = QHBoxLayout()
+        row.setSpacing(2)
+        for title, button in self.questions.items():
+            row.addWidget(button, len(title) + 2)
+        self.column.addLayout(row)
         self.column.addWidget(self.stale)
         self.add("Map", self.while_idle(self.map), self.save_map)
-        self.tabs = QTabBar()
-        self.pointed = Note()  # the value under the pointer, whichever tab is open
-        self.pointed.setWordWrap(False)
-        self.column.addWidget(self.key)
-        self.add(self.grey, "Frames", self.frames)
-        for widget in (self.pointed, self.tabs):
+        self.save_map.setMaximumWidth(_BUTTON_WIDTH)
+        below = (self.key, self.pointed, self.verdict, self.look, self.reset, *self.pages.values())
+        for widget in (*below, self.tools, self.more):
             self.column.addWidget(widget)
-        self.pages: dict[str, Any] = {page.title: page(self) for page in PAGES}
-        for title, page in self.pages.items():
-            self.tabs.addTab(title)
-            self.column.addWidget(page)
-        self.tabs.currentChanged.connect(lambda _: self.act(self.workspace.pointer.cancel_drag))
-        self.column.addWidget(self.notes)
         self.add(self.export, self.methods)
+
+    def _question(self, page: Any) -> QPushButton:
+        button = self.button(page.title, page.tip, partial(self.ask, page.title))
+        button.setCheckable(True)
+        button.setStyleSheet(
+            "QPushButton { padding: 5px 1px; min-width: 0; } "
+            f"QPushButton:checked {{ {PROMINENT} font-weight: normal; }}"
+        )
+        return button
 
     @property
     def shown(self) -> str:
@@ -110,35 +141,73 @@ class MeasurePanel(Panel):
         return shown_map(self.session.measurement, options.map, options.picometres)
 
     @property
+    def page(self) -> Any:
+        """The page of the question that was asked, or else the first that has the map."""
+        asked = self.pages.get(self.session.options.question, self.pages["Strain"])
+        if self.session.measurement is None:
+            return asked
+        return next(p for p in (asked, *self.pages.values()) if self.shown in self._maps_of(p))
+
+    @property
     def ready(self) -> list[str]:
-        """The measures that can be read without a wait, the map's first."""
+        """The page's measures that can be read without a wait, the map's first."""
         measured = self.session.measurement
-        offered = offered_maps(measured, self.session.options.picometres)
-        others = offered if measured is self._whole else []
+        others = self._maps_of(self.page) if measured is self._whole else []
         return [name for name in dict.fromkeys([self.shown, *others]) if name in measured]
 
     def arrive(self) -> None:
-        display = self.workspace.display
         if self.session.result is None:
             super().arrive()
             return
-        self._tried = None
-        display.show(AVERAGE)
+        self._tried = self._drawn = None
+        self.workspace.display.show(AVERAGE)
         self._draw()
 
     def leave(self) -> None:
+        self.put_down_tools()
         for name in _MARKS:
             self.workspace.display.layers.drop(name)
 
-    def show_map(self, name: str) -> None:
-        self.choose(show=name.removesuffix("_pm"))
+    def put_down_tools(self) -> None:
+        """End any click or drag that a button has asked for."""
+        self.workspace.pointer.cancel_drag()
+        for page in (*self.pages.values(), self.tools):
+            page.put_down_tools()
 
-    def choose(self, show: str | None = None, frames: Any = None, **changes: Any) -> None:
+    def ask(self, question: str) -> None:
+        """Turn to the page of this title, and to its usual map."""
+        self.put_down_tools()
+        session = self.session
+        if session.measurement is None:
+            session.options.question = question
+            return
+        maps = self._maps_of(self.pages[question])
+        usual = shown_map(session.measurement, None, session.options.picometres)
+        self.choose(
+            (usual if usual in maps[:2] else maps[0]).removesuffix("_pm"), question=question
+        )
+
+    def show_map(self, name: str) -> None:
+        self.choose(name.removesuffix("_pm"), question=self.page.title)
+
+    def _maps_of(self, page: Any) -> list[str]:
+        return page.maps(offered_maps(self.session.measurement, self.session.options.picometres))
+
+    def choose(
+        self,
+        show: str | None = None,
+        frames: Any = None,
+        *,
+        question: str | None = None,
+        reveal: QWidget | None = None,
+        **changes: Any,
+    ) -> None:
         """Measure with these changes to the choices, and keep them if that succeeds.
 
-        ``frames`` are those to measure from now on; none means all.
+        ``frames`` are those to measure from now on; none means all. The map ``show``, the page
+        ``question`` and the widget ``reveal`` come into view afterwards.
         """
-        session = self.session
+        session, self._reveal = self.session, reveal
         choices = replace(session.choices, **changes) if changes else session.choices
         result, earlier = session.result, session.measurement
         name, picometres = show or session.options.map, session.options.picometres
@@ -160,20 +229,21 @@ class MeasurePanel(Panel):
             else:
                 measured = measure(result, choices)
             # Whatever the panel will need is worked out here, where it may take time or fail.
-            for needed in (shown_map(measured, name, picometres), "count"):
-                measured.get(needed)
+            measured.get("count")
+            _findings(measured, shown := shown_map(measured, name, picometres))
+            measured.get(shown)
             if choices.vacuum_level is not None or choices.beam_level is not None:
                 measured.get("intensity")
             if choices.profile is not None:
-                measured.profile("exx")
+                measured.profile(shown if shown in measured else "exx")
             return measured
 
         def done(measured: Measurement) -> None:
+            # The panel may have been closed meanwhile, so this must not touch it.
             if session.result is result:  # else the pixel size was changed meanwhile
                 session.choices, session.measurement, session.options.map = choices, measured, name
                 session.options.measured_frames, session.tracks = frames, tracks
-                if self.isVisible():
-                    self._draw()
+                session.options.question = question or session.options.question
 
         self.workspace.run("Measuring", task, done)
 
@@ -183,25 +253,46 @@ class MeasurePanel(Panel):
         session, measured = self.session, self.session.measurement
         if not self.frames.isModified():
             self.frames.setText(_listed(session.options.measured_frames))
-        for number, page in enumerate(self.pages.values()):
-            page.setVisible(number == self.tabs.currentIndex())
-            page.refresh()
+        page, busy = self.page, self.workspace.busy
+        for title, each in self.pages.items():
+            each.setVisible(each is page)
+            self.questions[title].setChecked(each is page)
+        page.refresh()
+        self.tools.refresh()
+        self.reset.setVisible(not (measured or busy) and session.choices != MeasureChoices())
+        if not busy:
+            self._soon.start(0)
         if measured is None:
             self.key.plot(None, None)
-            self.notes.say("")
-            QTimer.singleShot(0, self._measure_unasked)
+            for widget in (self.verdict, self.look, self.notes, self.pointed):
+                widget.hide()
             return
-        name, names = self.shown, offered_maps(measured, session.options.picometres)
-        self.map.offer([(title_of(measured, each), each) for each in names], name)
+        self.map.offer([(title_of(measured, n), n) for n in self._maps_of(page)], self.shown)
         mapped = map_of(session)
         self.key.canvas.setFixedHeight(_WHEEL_HEIGHT if mapped.parts else _KEY_HEIGHT)
-        self.key.plot(mapped, partial(draw_map_key, shown=mapped))
-        notes = list(measured.notes(name))
-        if some := _listed(session.options.measured_frames):
-            notes.append(f"Of frames {some} only. The picture beneath is the mean of all.")
-        if name in measured and np.isnan(measured[name].values).all():
-            notes.insert(0, "No column has this measure. Look at the lattice.")
-        self.notes.say("\n".join(notes), "warning")
+        # On the lattice's page, the mean cell is the key of one grain's sites.
+        needs_key = len(mapped.rows) and (
+            page.title != "Lattice" or len(measured.lattice.cells) > 1
+        )
+        self.key.plot(mapped, partial(draw_map_key, shown=mapped) if needs_key else None)
+        self._show_findings(measured, self.shown)
+
+    def _show_findings(self, measured: Measurement, name: str) -> None:
+        """The verdict on the map with its faults, and folded away, the notes that always stand."""
+        found = _findings(measured, name)
+        faults = [finding.text for finding in found if finding.level != NOTE]
+        verdict = verdict_of(found)
+        if name in measured and np.isnan(measured[name].values).all() and not faults:
+            faults = ["No column has this measure."]
+        text = f"Verdict on this map: {verdict}."
+        if some := _listed(self.session.options.measured_frames):
+            text += f" Of frames {some} only; the picture beneath is the mean of all."
+        # Green would pass for a word on the fit too, whose verdict stands beneath the panel.
+        plain = verdict == FINE and measured.result.verdict != FINE
+        self.verdict.say("\n".join([text, *faults]), LEVELS[NOTE if plain else verdict])
+        about_cell = any("cell" in f.text and f.level != NOTE for f in _findings(measured, SITES))
+        self.look.setVisible(about_cell and bool(faults) and self.page.title != "Lattice")
+        self.notes.say("\n\n".join(finding.text for finding in found if finding.level == NOTE))
 
     def _frames_typed(self) -> None:
         if self.frames.isModified():
@@ -211,11 +302,14 @@ class MeasurePanel(Panel):
                 raise InputError("Frames are whole numbers, such as 0-3.")
             self.choose(frames=tuple(sorted({int(number or 0) for number in numbers})))
 
-    def _measure_unasked(self) -> None:
+    def _catch_up(self) -> None:
+        """Measure a fit that has no measurement yet, or draw one that is new."""
         session = self.session
-        if self.workspace.busy or session is None or session.result is None or session.measurement:
+        if self.workspace.busy or not self.isVisible() or session is None or session.result is None:
             return
-        if self._tried != (attempt := (session.result, session.choices)):
+        if session.measurement:
+            self._draw()
+        elif self._tried != (attempt := (session.result, session.choices)):
             self._tried = attempt
             self.act(self.choose)
 
@@ -224,13 +318,20 @@ class MeasurePanel(Panel):
         display, measured = self.workspace.display, self.session.measurement
         if measured is None:
             return
+        state = (measured, self.shown, self.session.options.mean_region)
+        if state == self._drawn:
+            return
+        earlier, self._drawn = self._drawn, state
+        self.pointed.say("Point at a column for its value, or click it for more.")
         self.workspace.pointer.release_tools()
         if not display.has_mark(MAP):
             display.atoms.show(False)
         for name in _MARKS:
             if MARKS[name].inputs(self.session)[0] is not None and not display.has_mark(name):
                 display.set_mark(name, True)
-        if measured is not self._whole:
+        if self._reveal:
+            self.reveal(self._reveal)
+        if measured is not self._whole and (earlier is None or measured is not earlier[0]):
             done = partial(setattr, self, "_whole")
             self._rest.start("Measuring", lambda _: measured.table() and measured, done)
 
@@ -245,7 +346,9 @@ class MeasurePanel(Panel):
             return
         if not (folder := dialogs.folder(self, "Export the measures", workspace.folder)):
             return
-        taken = [name for name in (*MEASURE_OUTPUTS, "figures") if Path(folder, name).exists()]
+        taken = [
+            name for name in (*MEASURE_OUTPUTS, BONDS, "figures") if Path(folder, name).exists()
+        ]
         question = f"{folder} already holds {', '.join(taken)}. Replace them?"
         if not taken or dialogs.confirm(self, question, "Replace"):
             write = partial(measures_writer(session), folder)
@@ -258,6 +361,11 @@ class MeasurePanel(Panel):
         clipboard: Any = QApplication.clipboard()
         clipboard.setText(self.session.measurement.methods())
         self.workspace.say("The methods paragraph is on the clipboard.", "good")
+
+
+@lru_cache(2)
+def _findings(measured: Measurement, name: str) -> tuple[Finding, ...]:
+    return measured.findings(name)
 
 
 def _listed(frames: tuple[int, ...]) -> str:

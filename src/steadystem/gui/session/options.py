@@ -21,6 +21,9 @@ class Options:
     kind: int | None = None
     margin: float = MARGIN
     map: str | None = None  # of the Measure step; None for the strain that varies most
+    question: str | None = None  # the title of its page; None for the page that has that map
+    mean_region: tuple[float, ...] | None = None  # top, left, bottom and right
+    histogram: bool = False
     figure: str | None = None  # the name of the one in the figure dialog
     exported: tuple[str, ...] | None = None  # the figures that go with the measures, once chosen
     export_formats: tuple[str, ...] = ("pdf", "png", "csv")
