@@ -93,8 +93,9 @@ class LatticePage(Page):
 
     @property
     def _candidates(self) -> list[Candidate]:
+        """Those of the grain that is shown first. A grain's copies follow its choice."""
         others = self.measured.candidates if self.measured else ()
-        return [other for other in others if other.grain == self._grain]
+        return sorted(others, key=lambda other: other.grain != self._grain)
 
     def _offer(self, other: Candidate) -> str:
         size = self.measured.pixel_size_nm

@@ -53,6 +53,7 @@ class MeasurePanel(Panel):
         self._tried: Any = None  # the fit and choices that were last measured unasked
         self._whole: Measurement | None = None  # the one whose other measures are ready too
         self._rest = Runner(self.workspace)
+        self._rest.changed.connect(self._follow)
         self._drawn: Any = None  # the measurement and the map that were last put on the canvas
         self._reveal: QWidget | None = None
         self._soon = QTimer(self)  # unlike a single shot, it ends with the panel
@@ -282,13 +283,13 @@ class MeasurePanel(Panel):
         found = _findings(measured, name)
         faults = [finding.text for finding in found if finding.level != NOTE]
         verdict = verdict_of(found)
-        if name in measured and np.isnan(measured[name].values).all() and not faults:
-            faults = ["No column has this measure."]
         text = f"Verdict on this map: {verdict}."
+        if empty := name in measured and np.isnan(measured[name].values).all():
+            text = "No column has this measure."
         if some := _listed(self.session.options.measured_frames):
             text += f" Of frames {some} only; the picture beneath is the mean of all."
         # Green would pass for a word on the fit too, whose verdict stands beneath the panel.
-        plain = verdict == FINE and measured.result.verdict != FINE
+        plain = verdict == FINE and (empty or measured.result.verdict != FINE)
         self.verdict.say("\n".join([text, *faults]), LEVELS[NOTE if plain else verdict])
         about_cell = any("cell" in f.text and f.level != NOTE for f in _findings(measured, SITES))
         self.look.setVisible(about_cell and bool(faults) and self.page.title != "Lattice")
@@ -333,7 +334,7 @@ class MeasurePanel(Panel):
             self.reveal(self._reveal)
         if measured is not self._whole and (earlier is None or measured is not earlier[0]):
             done = partial(setattr, self, "_whole")
-            self._rest.start("Measuring", lambda _: measured.table() and measured, done)
+            self._rest.start("Measuring", lambda _: dict(measured) and measured, done)
 
     def _current_enough(self) -> bool:
         changed = self.session.stale_result
