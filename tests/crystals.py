@@ -7,6 +7,7 @@ import numpy as np
 from known_results import true_result
 
 from steadystem import Atoms, simulate
+from steadystem.density.density import Density
 from steadystem.model.scan import pixel_grid, rotation
 
 SIDE = 240
@@ -40,7 +41,10 @@ def result_of(atoms, error=0.01, seed=0, frames=2, **changes):
     positions = atoms.positions + rng.normal(0, error, (len(atoms), 2))
     draws = rng.normal(0, error, (len(atoms), 2, 128))
     atoms = replace(atoms, positions=positions, position_errors=error)
-    return replace(_blank(frames), atoms=atoms, error_draws=draws, **changes)
+    blank, widths = _blank(frames), np.full(len(atoms), 2.5)
+    density = Density(positions, np.nan_to_num(atoms.heights), widths, np.full((1, 1), 40.0))
+    estimate = replace(blank.estimate, density=density, helper=np.zeros(len(atoms), bool))
+    return replace(blank, **{"atoms": atoms, "error_draws": draws, "estimate": estimate} | changes)
 
 
 def imaged(atoms, halo=0.0, oval=1.0, frames=64, seed=0, **changes):
