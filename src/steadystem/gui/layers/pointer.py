@@ -22,6 +22,7 @@ class Pointer(QObject):
         self._on_drag: Callable[[np.ndarray, bool], None] | None = None
         viewer.mouse_drag_callbacks.append(self._on_press)
         viewer.mouse_move_callbacks.append(self._on_move)
+        viewer.scene.camera.events.mouse_pan.connect(self._keep_from_panning)
 
     @property
     def wants_drag(self) -> bool:
@@ -42,6 +43,11 @@ class Pointer(QObject):
     def cancel_drag(self) -> None:
         if self.wants_drag:
             self.ask_drag(None)
+
+    def _keep_from_panning(self) -> None:
+        """napari lets the mouse pan again whenever a layer is added, even in mid-drag."""
+        if self.wants_drag and self._viewer.scene.camera.mouse_pan:
+            self._viewer.scene.camera.mouse_pan = False
 
     def _to_pixel(self, position: Any) -> Any:
         """None in napari's 3D view, where a place on the screen is not one pixel."""
