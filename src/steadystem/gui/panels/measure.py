@@ -59,6 +59,7 @@ class MeasurePanel(Panel):
         self._soon = QTimer(self)  # unlike a single shot, it ends with the panel
         self._soon.setSingleShot(True)
         self._soon.timeout.connect(self._catch_up)
+        self.workspace.runner.changed.connect(self._draw_if_shown)
         self.stale, self.verdict, self.notes = self.stale_note(), Note(), Note()
         self.map = self.choice("What the columns are coloured by.", self.show_map)
         self.save_map = self.button(
@@ -308,11 +309,16 @@ class MeasurePanel(Panel):
         session = self.session
         if self.workspace.busy or not self.isVisible() or session is None or session.result is None:
             return
-        if session.measurement:
-            self._draw()
-        elif self._tried != (attempt := (session.result, session.choices)):
+        self._draw_if_shown()
+        if not session.measurement and self._tried != (
+            attempt := (session.result, session.choices)
+        ):
             self._tried = attempt
             self.act(self.choose)
+
+    def _draw_if_shown(self) -> None:
+        if self.isVisible() and self.session is not None and not self.workspace.busy:
+            self._draw()
 
     def _draw(self) -> None:
         """Put the map on the canvas, and work out the other measures meanwhile."""
