@@ -78,10 +78,12 @@ def partners(ours: np.ndarray, theirs: np.ndarray, reach: float = 4) -> tuple[np
     return np.flatnonzero(misses < reach), rows[misses < reach]
 
 
-def truth_of(path: Path, result: Result) -> tuple[np.ndarray, np.ndarray]:
+def truth_of(path: Path, result: Result, reach: float = 4) -> tuple[np.ndarray, np.ndarray]:
     """The rows of the result that are in a table of columns, and the table's rows for them."""
     table = np.genfromtxt(path, delimiter=",", names=True)
-    ours, theirs = partners(result.atoms.positions, np.column_stack([table["y"], table["x"]]))
+    ours, theirs = partners(
+        result.atoms.positions, np.column_stack([table["y"], table["x"]]), reach
+    )
     return ours, table[theirs]
 
 
