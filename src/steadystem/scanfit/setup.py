@@ -28,6 +28,9 @@ TERMS: list[type[Term]] = [Flyback, FrameGains, LineGains]  # what the microscop
 # The paper's D, ΔT / Δt, and (ν_vert, ν_hor).
 _DIFFUSION, _LINE_PAUSE, _RIDGE = 0.1, 1000.0, np.array([10.0, 0.1])
 _CELLS_PER_WIDTH = 1.6  # of the template, whose spline then misses a column by about 0.1 %
+# Among few columns that miss does not average out, and stretches the lattice by up to 0.3 %. So in
+# the last stage a small template has this many cells a side, up to so many per width.
+_FEWEST_CELLS, _MOST_PER_WIDTH = 160, 2.8
 _ROOM = 2.0  # widths by which a frame may move beyond where it started
 _UNSEEN_SHIFT = 0.01  # px along the line, which row sums hardly notice
 
@@ -59,7 +62,10 @@ class Setup:
     @cached_property
     def grid(self) -> Grid:
         """The template's: it covers all that the frames may see."""
-        cell = self.start.density.width / _CELLS_PER_WIDTH
+        width, side = self.start.density.width, math.sqrt(np.ptp(self.box, axis=0).prod())
+        cell = width / _CELLS_PER_WIDTH
+        if self.stage.motion == "pixels":
+            cell = min(cell, max(side / _FEWEST_CELLS, width / _MOST_PER_WIDTH))
         return Grid.covering(self.box, cell, BORDER * cell)
 
     @cached_property
