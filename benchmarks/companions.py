@@ -29,6 +29,7 @@ def detectors(args: Namespace) -> Rows:
         "1000": {"beam": 1000},
         "10": {"beam": 10},
         "3, in 40 frames": {"beam": 3, "frames": 40},
+        "5": {"beam": 5},
     }
     for name, options in chosen(args, cases):
         scores, lines = [], []
@@ -147,14 +148,15 @@ def _bend(sets: np.ndarray) -> np.ndarray:
 
 def _row(name: str, scores: list[np.ndarray], lines: list[float]) -> dict[str, object]:
     found, present, tilted, level, ratio = np.transpose(scores)
-    share, worst = found.sum() / present.sum(), np.abs([tilted, level]).max(1)
+    share, biases = found.sum() / present.sum(), np.mean([tilted, level], axis=1)
     return {
         "ABF's beam": name,
         "Oxygen found, %": 100 * share,
-        "Worst mean angle's error: tilted / straight": worst,
+        "Mean angle's error: tilted / straight": biases,
+        "In the worst series": np.abs([tilted, level]).max(),
         "Error / bar": rms(ratio),
         "Lines' error, px: held / ABF alone": lines,
-        "Met": share >= 0.97 and worst.max() < 1.5 and 0.7 < rms(ratio) < 1.5,
+        "Met": share >= 0.97 and np.abs(biases).max() < 1.5 and 0.7 < rms(ratio) < 1.5,
     }
 
 

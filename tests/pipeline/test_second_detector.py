@@ -51,6 +51,16 @@ def test_the_oxygen_joins_the_first_detectors_columns_with_honest_bars(made, fir
     assert np.median(drawn / atoms.position_errors[own]) == pytest.approx(1, abs=0.1)
 
 
+def test_faint_oxygen_is_found_by_the_first_detectors_order_and_a_vacancy_is_not(made, first):
+    oxygen = made.atoms[made.atoms.kinds == OXYGEN].positions
+    oxygen = oxygen[np.all(np.abs(oxygen - 80) < 68, axis=1)]
+    faint = tilted_octahedra(4, frames=6, shape=160, beam=20)
+    filled = with_spot(faint, oxygen[20], 2.6, -0.19)
+    atoms = steadystem.fit(filled, motion=first).atoms
+    found = KDTree(atoms.positions).query(oxygen)[0] < 2.5
+    assert not found[20] and found.sum() >= len(oxygen) - 2
+
+
 def test_the_shift_between_the_detectors_is_measured(both):
     assert set(both.detector_shifts) == {0, 1}
     for shift, error in both.detector_shifts.values():

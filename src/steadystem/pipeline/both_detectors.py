@@ -11,6 +11,10 @@ from dataclasses import fields, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from steadystem.density.density import Density
+from steadystem.detect.editing import picture_of
+from steadystem.detect.leftover import CLEARANCE, Leftover
+from steadystem.detect.order import repeats_of
 from steadystem.model.atoms import Atoms
 from steadystem.model.finding import CHECK, NOTE, Finding
 from steadystem.model.resampling import within
@@ -19,6 +23,7 @@ from steadystem.samples.columns.kinds import column_kinds
 
 _SAME, _OWN_SITE = 1.5, 0.45  # widths, and share of the way to the next column
 _CLEAR = 5.0  # errors of its height, for a column's shift to be measured
+_WITNESSES = 3  # columns that must point to a site
 _NEIGHBOURS = 12  # of the first detector's columns, from which the motion's error is taken
 _ALONG_LINES = 6.0  # times as far as across them, that error stays alike
 _FAR = 0.5  # widths: a larger shift means a tilt that moves light and heavy columns unequally
@@ -40,21 +45,53 @@ def partners(positions: np.ndarray, estimate: Estimate) -> np.ndarray:
 
 
 def with_first_candidates(detection: Detection) -> Detection:
-    """The detection with all of the first detector's columns among its atoms, under their ids."""
+    """The detection with all of the first detector's columns among its atoms, under their ids.
+
+    The sites that those columns' order predicts are among them too.
+    """
     estimate, found, below = detection.estimate, detection.atoms, detection.candidates
     assert estimate.first is not None
     theirs, rows = estimate.first.atoms, partners(found.positions, estimate)
     missing = np.setdiff1d(np.flatnonzero(within(estimate.view, theirs.positions)), rows)
-    added = Atoms(theirs.positions[missing], detection.threshold, widths=detection.atom_width)
+    sites = _predicted(detection, found.positions[rows < 0])
+    places = np.vstack([theirs.positions[missing], sites])
+    added = Atoms(places, detection.threshold, widths=detection.atom_width)
     below = below[below.heights < detection.threshold]
     below = below[KDTree(added.positions).query(below.positions)[0] > _SAME * detection.atom_width]
     parts = (found, added, below)
     columns = {f.name: np.concatenate([getattr(a, f.name) for a in parts]) for f in fields(Atoms)}
-    rows = np.concatenate([rows, missing, np.full(len(below), -1)])
+    rows = np.concatenate([rows, missing, np.full(len(sites) + len(below), -1)])
     columns["ids"] = theirs.ids.max(initial=-1) + np.cumsum(rows < 0)
     columns["ids"][rows >= 0] = theirs.ids[rows[rows >= 0]]
     candidates = Atoms(**columns)
     return replace(detection, candidates=candidates[np.argsort(candidates.ids)])
+
+
+def _predicted(detection: Detection, own: np.ndarray) -> np.ndarray:
+    """(n, 2) the sites that are like the second detector's ``own`` columns, and may hold one.
+
+    In bright field all columns look much alike, so the first detector shows better what repeats.
+    """
+    estimate, width = detection.estimate, detection.atom_width
+    assert estimate.first is not None
+    theirs = estimate.first.atoms
+    crystal = Density(theirs.positions, theirs.brightness, theirs.widths, np.zeros((1, 1)))
+    guesses = (own[:, None] + repeats_of(crystal)).reshape(-1, 2)
+    taken = KDTree(np.vstack([theirs.positions, estimate.density.positions]))
+    guesses = guesses[
+        (taken.query(guesses)[0] > CLEARANCE * width) & within(estimate.view, guesses)
+    ]
+    if not len(guesses):
+        return guesses
+    tree, sites = KDTree(guesses), []
+    votes = tree.query_ball_point(guesses, width, return_length=True)
+    while votes[best := votes.argmax()] >= _WITNESSES:
+        sites.append(guesses[tree.query_ball_point(guesses[best], width)].mean(0))
+        votes[tree.query_ball_point(guesses[best], CLEARANCE * width)] = 0
+    picture, density = picture_of(estimate, detection.image, estimate.density)
+    places = np.reshape(sites, (-1, 2))
+    heights, errors = Leftover(density, picture).detail.at(places)
+    return places[heights > errors]  # the fit decides on these
 
 
 def joined(result: Result, given: Atoms) -> Result:
