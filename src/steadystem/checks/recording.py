@@ -36,7 +36,7 @@ def disagreement(widening: np.ndarray) -> Finding | None:
     text = (
         f"The frames disagree about the {'heights' if worst == 2 else 'positions'} "
         f"{widening[worst]:.1f} times as much as noise explains, and the error bars were widened "
-        "to match. Look for beam damage, a changing focus, or fast vibration."
+        "to match. Look for beam damage, a changing focus, fast vibration, or a wrong fast axis."
     )
     return Finding(text, DO_NOT_USE if widening[:2].max() > _UNRELATED else CHECK)
 

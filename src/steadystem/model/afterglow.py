@@ -170,7 +170,7 @@ def _noise_spectrum(image: np.ndarray, length: int) -> np.ndarray:
     level, down, bend = sums[1:-1], (sums[2:] - sums[:-2]) / 2, np.diff(sums, 2, axis=0) / 2
     slopes = [2 * along(level, 1), 4 * along(level, 2), along(down), along(bend)]
     noise = np.mean(np.diff(differences, 4) ** 2) / 70 + 1e-30
-    weights = 1 / (1 + along(sum(slope**2 for slope in slopes)) / (2 * noise))
+    weights = 1 / (1 + along(np.square(slopes).sum(0)) / (2 * noise))
     white = np.random.default_rng(0).normal(size=(3, *level.shape))
     basis, values = (
         (np.stack(parts, -1) * weights[..., None]).reshape(-1, length, len(parts))

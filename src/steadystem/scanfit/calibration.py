@@ -46,7 +46,8 @@ def calibrate(
     if processing_of(frames[number]) is Processing.NONE:
         across = 1 + 2 * correlation_between_lines(frames[number])
     else:
-        rows, columns = (middle(index, _BLOCK) for index in np.indices(motion.knot_index.shape))
+        pixels_of = np.indices(motion.knot_index.shape)
+        rows, columns = middle(pixels_of[0], _BLOCK), middle(pixels_of[1], _BLOCK)
         both = _model_and_residual(frames, number, motion, density, rows, columns)
         model, residual = np.nan_to_num(both if motion.fast_axis else both.swapaxes(1, 2))
         across = _lines_alike(residual)

@@ -17,7 +17,8 @@ from steadystem.scanfit.objective.kernels import read
 from steadystem.scanfit.solve.system import System
 from steadystem.scanfit.terms.kinds import Light
 
-_LOOKING_STEP, _FRAMES_LOOKED_AT = 2, 3  # before that step the lines have not found their places
+# While the term is left out, a stage looks for it once, when the lines have found their places.
+_LOOKING_STEP, _FRAMES_LOOKED_AT = 2, 3
 _QUICK = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # passes white noise, and little of a column
 _SLOW = 3.0  # widths, over which slow changes are averaged
 # What the lines show must be this many times their noise, as variances; a flicker of 3 % gives over
@@ -42,8 +43,9 @@ class LineGains(Light):
         if system.problem.noise.is_smoothed:
             return steady
         if last.shape[1] == 1:
-            few = np.unique(np.linspace(0, count - 1, _FRAMES_LOOKED_AT).astype(int))
-            if self._steps != _LOOKING_STEP or not self._changes(system, few).any():
+            misfits = [frame.sums[1] / max(frame.sums[0], 1) for frame in system.frames]
+            worst = np.argsort(misfits)[-_FRAMES_LOOKED_AT:]
+            if self._steps != _LOOKING_STEP or not self._changes(system, worst).any():
                 return steady
         changes = self._changes(system, np.arange(count))
         if not changes.any():
