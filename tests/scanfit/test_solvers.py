@@ -42,7 +42,7 @@ def test_both_reach_the_same_minimum(backend, options):
             simulation, Settings(solver=solver, max_iterations=300, **options), shake=0.3
         )
         # The spreads are learnt on the way, and two ways would end with two energies.
-        outcome = finish(fit.run(replace(PIXELS, tolerance=2e-3, learns_spreads=False)))
+        outcome = finish(fit.run(replace(PIXELS, tolerance=5e-4, learns_spreads=False)))
         assert outcome.converged
         found.append((fit.estimate().centred(), fit.system.value))
     (ours, our_energy), (theirs, their_energy) = found

@@ -28,15 +28,18 @@ from steadystem.samples.columns.fitting import Picture
 
 # In errors, the height that is expected on a crystal's site. Under the first, a kind of column is
 # too faint to be told from a vacancy. It counts as at least the second, so that noise fills under a
-# tenth of the vacancies. It counts as at most the third, and on a rim always as that, so that any
-# column on a site is kept from 3.5 errors on.
-_TOO_FAINT, _LEAST_EXPECTED, _MOST_EXPECTED = 2.0, 3.0, 7.0
+# tenth of the vacancies, and as at most the third, so that a column is kept from 3.5 errors on.
+_TOO_FAINT, _LEAST_EXPECTED, _MOST_EXPECTED = 2.0, 2.8, 7.0
+_UNKNOWN = 9.0  # the same where a crystal may end: an amorphous cap has peaks of nearly half that
+_LOW_SIDE = (
+    2 / 3
+)  # of the median: real columns of one kind differ, so a low one is what is expected
 # No model draws a column better than to this share of its height, within so many widths of it.
-_RIPPLE, _NEARBY = 0.05, 8.0
+# Further off, the background's model still rings by a part of that.
+_RIPPLE, _NEARBY, _FAR = 0.04, 8.0, 0.25
 _FALSE_ALARMS = 1e-3  # lone peaks that chance may add to an image
 _COUNTED, _EXCESS = 2.5, 4.0  # peaks over so many errors must outnumber dips by so many of theirs
 _LOWEST_BAR = 3.2  # errors; on real platinum on carbon, most of the peaks under it are false
-_PASSES = 5
 
 
 def probabilities(
@@ -50,36 +53,29 @@ def probabilities(
     if not len(heights):
         return np.zeros(0)
     order, ripples = Order(columns, picture), ripples_at(places, columns)
-    expected, on_rim = order.expected_heights(), order.on_rim()
-    in_order = (expected > ripples) & (heights > ripples / 2)
+    expected = order.expected_heights()
+    expected[(expected < ripples) | (heights < ripples / 2)] = 0
+    on_site = order.continues() & (heights > ripples)
     strict, shown = _lone_bar(picture.area / width**2), heights * _visible(columns, picture)
-    # Only what is beyond doubt is taken out of the image. The rest surrounds the others.
-    sure = np.ones(len(heights), bool)
-    for _ in range(_PASSES):
-        rest = columns.sign * (
-            picture.values - columns.only(sure).columns_at(picture.grid.points())
-        )
-        sharp, soft = Detail(rest, picture, width, SHARP), Detail(rest, picture, width, SOFT)
-        left, around = np.swapaxes([sharp.at(places), soft.at(places)], 0, 1)
-        own = around.min(0) if errors is None else errors
-        in_crystal = np.where(
-            in_order, _crystal_odds(heights / own, expected / own, on_rim), -np.inf
-        )
-        clearness = _as_normal((left + sure * shown) / around, picture, width).clip(0)
-        clearness *= heights > 2 * ripples
-        sure, before = (in_crystal > 0) | (clearness.max(0) > strict), sure
-        if np.all(sure == before):
-            break
+    rest = columns.sign * (picture.values - columns.columns_at(picture.grid.points()))
+    sharp, soft = Detail(rest, picture, width, SHARP), Detail(rest, picture, width, SOFT)
+    left, around = np.swapaxes([sharp.at(places), soft.at(places)], 0, 1)
+    own = around.min(0) if errors is None else errors
+    in_crystal = _crystal_odds(heights / own, expected / own, on_site)
+    clearness = _as_normal((left + shown) / around, picture, width).clip(0) * (
+        heights > 2 * ripples
+    )
     peaks, dips = (np.abs(np.divide(*soft.at(soft.peaks(_COUNTED, sign)))) for sign in (1, -1))
     bar = _shared_bar(_as_normal(peaks, picture, width), dips, strict)
     alone = np.maximum(clearness.max(0) ** 2 - strict**2, clearness[1] ** 2 - bar**2) / 2
     return expit(np.maximum(in_crystal, alone))
 
 
-def _crystal_odds(heights: np.ndarray, expected: np.ndarray, on_rim: np.ndarray) -> np.ndarray:
+def _crystal_odds(heights: np.ndarray, expected: np.ndarray, on_site: np.ndarray) -> np.ndarray:
     """The log likelihood ratio of the expected height against none. Both are in errors."""
-    clear = np.where(on_rim, _MOST_EXPECTED, np.clip(expected, _LEAST_EXPECTED, _MOST_EXPECTED))
-    return np.where(expected > _TOO_FAINT, clear * (heights - clear / 2), -np.inf)
+    clear = np.clip(_LOW_SIDE * expected, _LEAST_EXPECTED, _MOST_EXPECTED)
+    clear = np.select([expected > _TOO_FAINT, expected > 0], [clear, _MOST_EXPECTED], _UNKNOWN)
+    return np.where((expected > 0) | on_site, clear * (heights - clear / 2), -np.inf)
 
 
 def _visible(columns: Density, picture: Picture) -> np.ndarray:
@@ -98,8 +94,10 @@ def ripples_at(places: np.ndarray, columns: Density) -> np.ndarray:
     reach, heights = _NEARBY * columns.width, columns.heights
     if not len(heights):
         return np.zeros(len(places))
-    near = KDTree(columns.positions).query(places, 8, distance_upper_bound=reach)[1]
-    return _RIPPLE * np.minimum(np.append(heights, 0)[near].max(1), np.quantile(heights, 0.95))
+    tall = columns.only(heights >= np.median(heights))
+    near = KDTree(tall.positions).query(places, 8, distance_upper_bound=reach)[1]
+    tallest = np.quantile(heights, 0.95)
+    return _RIPPLE * np.append(tall.heights, 0)[near].max(1).clip(_FAR * tallest, tallest)
 
 
 def _as_normal(clearness: np.ndarray, picture: Picture, width: float) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from steadystem.numerics.filters import blurred, highest, local_mean
 from steadystem.samples.columns.fitting import Picture
@@ -13,6 +14,7 @@ SHARP, SOFT = (0.8, 1.6), (1.0, 2.5)
 _SURROUNDINGS = 8.0  # widths over which the detail is averaged, to about a tenth of itself
 _OUTLYING = 3.0  # standard deviations at which the detail is clipped, so that a peak hides nothing
 _ROUND = 0.3  # the least ratio of a peak's principal curvatures; an edge has less
+_SPOT = 1.5  # widths, over which a spot has slopes in all directions and an edge in one
 
 
 class Detail:
@@ -23,6 +25,7 @@ class Detail:
     heights : the filtered image, in which a column keeps its height
     errors : its root mean square around each cell, and at least what the picture's noise gives.
         It follows whatever is there: texture, misfit, or noise that has been smoothed.
+        An edge counts only close to itself.
     """
 
     def __init__(
@@ -40,11 +43,13 @@ class Detail:
         )
         # The filter has fewer cells at the picture's edge, and noisier ones where few frames look.
         self.noise = noise / np.sqrt(np.maximum(blurred(weights, near * cells), 1e-12))
-        squares, excess = (self.heights / self.noise) ** 2, np.inf
+        roundness = np.minimum(_isotropy(self.heights, _SPOT * cells) / _ROUND, 1)
+        squares, least, excess = self.heights**2, seen * self.noise**2, np.inf
+        edges = local_mean((1 - roundness) * squares, seen, 2 * _SPOT * cells)
         for _ in range(2):
-            clipped = np.minimum(squares, _OUTLYING**2 * excess)
-            excess = np.maximum(local_mean(clipped, seen, _SURROUNDINGS * cells), 1)
-        self.errors = self.noise * np.sqrt(excess)
+            clipped = np.minimum(roundness * squares, _OUTLYING**2 * (least + excess))
+            excess = np.maximum(local_mean(clipped - least, seen, _SURROUNDINGS * cells) + edges, 0)
+        self.errors = np.sqrt(self.noise**2 + excess)
 
     def at(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The heights and the errors at (N, 2) places."""
@@ -55,6 +60,14 @@ class Detail:
         """(N, 2) the places of the round peaks, or dips, that are at least so many errors high."""
         image = sign * self.heights
         return round_peaks(image, image > least * self.errors, self._picture)
+
+
+def _isotropy(image: np.ndarray, blur: float) -> np.ndarray:
+    """The ratio of the structure tensor's eigenvalues: 0 at an edge, and 1 at a round spot."""
+    down, across = (correlate1d(image, [-1, 0, 1], axis) for axis in range(2))
+    yy, yx, xx = (blurred(product, blur) for product in (down**2, down * across, across**2))
+    mean, half_gap = (yy + xx) / 2, np.hypot((yy - xx) / 2, yx)
+    return (mean - half_gap) / (mean + half_gap + 1e-30)
 
 
 def round_peaks(image: np.ndarray, allowed: np.ndarray, picture: Picture) -> np.ndarray:

@@ -1,6 +1,10 @@
-"""Finding the columns in the frames' average: propose, fit, accept, and look at what is left."""
+"""Finding the columns in the frames' average: propose, fit, accept, and look at what is left.
 
-from dataclasses import dataclass, replace
+`first_columns` gives enough of them to follow the scan by, and `all_columns` goes on from there.
+The settings' intensities are in the average's units.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,8 +13,8 @@ from steadystem.density.density import Density
 from steadystem.detect.accept import probabilities
 from steadystem.detect.fitter import Fitter
 from steadystem.detect.leftover import CLEARANCE, Leftover
-from steadystem.detect.merging import without_split_discs, without_split_ovals
-from steadystem.detect.order import repeats_of
+from steadystem.detect.merging import without_split_discs, without_split_ovals, without_unresolved
+from steadystem.detect.order import is_crystal
 from steadystem.detect.propose import Proposal, propose
 from steadystem.model.average import Average
 from steadystem.model.result import Estimate
@@ -20,30 +24,20 @@ from steadystem.samples.columns.fitting import Picture, relearnt, widened
 
 _SEARCHES, _SAME_WIDTH = 3, 0.15  # it searches again while the fitted width differs by this share
 # The first fit has only the tall, clear peaks. The others may be their side lobes.
-_TALL, _CLEAR = 0.35, 3.5  # of the 98th percentile of the heights, and errors
+_TALL, _TOP, _CLEAR = 0.35, (98, 75), 3.5  # a share of these percentiles of the heights, and errors
 _FEW_MERGED = 0.1  # share of the columns, after whose merging the fit is not repeated
 _WORTH_FITTING = 0.2  # the probability of a peak before it is fitted
 _BEYOND_DOUBT = 0.9999  # and of a quarter of the columns, for their shape to be fitted
-_ROUNDS = 4
-_SAME_COLUMN = 1.5  # widths, within which two that the fit has drawn together are one
+_ROUNDS = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Found:
-    """The accepted columns on their background, the other peaks, and the search that began it."""
-
-    density: Density
-    others: Density
-    proposal: Proposal
-
-
-def find_columns(
+def first_columns(
     estimate: Estimate, mean: Average, settings: Settings, workers: Workers, widest: float = np.inf
-) -> Found:
-    """Find the columns in an average, from an estimate that gives their rough width and the noise.
+) -> tuple[Density, Proposal]:
+    """The plain columns, from an estimate that gives their rough width and the noise.
 
-    The settings' intensities are in the average's units. Peaks that form no crystal are sought
-    no wider than ``widest``, because a support's texture has peaks of every size.
+    Peaks that form no crystal are sought no wider than ``widest``, because a support's texture
+    has peaks of every size.
     """
     width, sign = estimate.density.width, estimate.density.sign
     for _ in range(_SEARCHES):
@@ -51,29 +45,72 @@ def find_columns(
             mean, width, sign, settings.background_level, settings.sparsity, workers.stop
         )
         fitter = Fitter(estimate, mean, width, Settings(), workers)
-        density = _tall_peaks(proposal, fitter)
-        if is_crystal := len(repeats_of(density)) > 0:
+        clear = _clear_peaks(proposal, fitter)
+        density = _tall_ones(clear, fitter.picture, proposal.error)
+        if ordered := is_crystal(density):
             density = _as_gaussians(density, fitter, proposal.error)
-        better = widened(density, -fitter.picture.blur).width if is_crystal else min(width, widest)
+        better = widened(density, -fitter.picture.blur).width if ordered else min(width, widest)
         if settings.atom_width or abs(better / width - 1) < _SAME_WIDTH:
             break
         width = better
-    density, others = _completed(density, fitter, settings.sparsity or 0.0)
-    density, others = (widened(each, -fitter.picture.blur) for each in (density, others))
-    return Found(density, others, proposal)
+    new = Leftover(density, fitter.picture).sites(clear)
+    if not len(new.heights):
+        new = _peaks(density, fitter.picture)[1]
+    both = density.joined(new.only(new.heights > (settings.sparsity or 0)))
+    if len(both.heights):
+        shapes = _shapes(probabilities(density, fitter.picture))
+        density = _judged(relearnt(both, fitter.picture), fitter, shapes)[0]
+    return widened(density, -fitter.picture.blur), proposal
 
 
-def _tall_peaks(proposal: Proposal, fitter: Fitter) -> Density:
-    """The likely ones among the tallest candidates, each in one piece."""
+def all_columns(
+    estimate: Estimate, mean: Average, settings: Settings, workers: Workers
+) -> tuple[Density, Density]:
+    """The estimate's columns, completed, and the other peaks, which are unlikely to be columns.
+
+    Each round adds what is left over, learns the background, fits, and drops what is unlikely.
+    """
+    fitter = Fitter(estimate, mean, estimate.density.width, Settings(), workers)
+    density = widened(estimate.density, fitter.picture.blur)
+    fitter.weigh(density)
+    dropped, unchanged = density.only(np.zeros(len(density.heights), bool)), False
+    shapes = _shapes(probabilities(density, fitter.picture))
+    for done in range(_ROUNDS):
+        more, new = _peaks(density, fitter.picture)
+        new = new.only(new.heights > (settings.sparsity or 0))
+        both = density.joined(new.apart_from(dropped, CLEARANCE * density.width))
+        if not len(both.heights):
+            break
+        start = relearnt(both, fitter.picture)
+        unchanged &= len(both.heights) == len(density.heights)
+        if unchanged and (done > 1 or background.is_smooth(start)):
+            break
+        density, unlikely = _judged(start, fitter, shapes)
+        dropped, unchanged = dropped.joined(unlikely), len(density.heights) == len(both.heights)
+    others = dropped.joined(more.apart_from(dropped, density.width))
+    others = others.apart_from(density, density.width)
+    return widened(density, -fitter.picture.blur), widened(others, -fitter.picture.blur)
+
+
+def _clear_peaks(proposal: Proposal, fitter: Fitter) -> Density:
+    """The candidates that stand clear of the noise, each in one piece."""
     density = widened(proposal.density, fitter.picture.blur)
     fitter.weigh(density)
     density = density.only(density.heights > _CLEAR / 2 * proposal.error)
     for _ in range(2):
         density = without_split_discs(density, fitter.picture, proposal.error)
-    density = density.only(density.heights > _CLEAR * proposal.error)
+    return density.only(density.heights > _CLEAR * proposal.error)
+
+
+def _tall_ones(density: Density, picture: Picture, error: float) -> Density:
+    """The likely ones among the tallest candidates. A few heavy atoms must not hide a crystal."""
     if len(density.heights):
-        density = density.only(density.heights > _TALL * np.percentile(density.heights, 98))
-    return density.only(probabilities(density, fitter.picture) > _WORTH_FITTING)
+        tall = [
+            density.only(density.heights > _TALL * h) for h in np.percentile(density.heights, _TOP)
+        ]
+        density = next(filter(is_crystal, tall), tall[0])
+    errors = np.full(len(density.heights), error)
+    return density.only(probabilities(density, picture, errors) > _WORTH_FITTING)
 
 
 def _as_gaussians(proposed: Density, fitter: Fitter, error: float) -> Density:
@@ -96,37 +133,18 @@ def _as_gaussians(proposed: Density, fitter: Fitter, error: float) -> Density:
     return density
 
 
-def _completed(density: Density, fitter: Fitter, lowest: float) -> tuple[Density, Density]:
-    """The columns once the background has been learnt with them, and the peaks that are none.
+def _shapes(likely: np.ndarray) -> str:
+    """Doubtful peaks would teach a false shape, so it is fitted only if enough are beyond doubt."""
+    return "free" if np.sum(likely > _BEYOND_DOUBT) > len(likely) / 4 else "held"
 
-    Each round adds what is left over, learns the background, fits, and drops what is unlikely.
-    """
-    new, likely = Leftover(density, fitter.picture).sites(), probabilities(density, fitter.picture)
-    dropped = more = density.only(np.zeros(len(density.heights), bool))
-    unchanged = False
-    for done in range(_ROUNDS):
-        known = len(density.heights)
-        if done or not len(new.heights):
-            more, new = _peaks(density, fitter.picture)
-        new = new.only(new.heights > lowest).apart_from(dropped, CLEARANCE * density.width)
-        if not known + len(new.heights):
-            break
-        start = relearnt(density.joined(new), fitter.picture)
-        if unchanged and not len(new.heights) and (done > 1 or background.is_smooth(start)):
-            break
-        shapes = "free" if np.sum(likely > _BEYOND_DOUBT) > len(likely) / 4 else "held"
-        fit, weights = fitter(start, shapes), fitter.picture.weights
-        fitter.weigh(fit.density)
-        errors = fit.height_errors * np.sqrt(weights.sum() / fitter.picture.weights.sum())
-        likely = probabilities(fit.density, fitter.picture, errors)
-        kept = likely > 0.5
-        density = without_split_discs(fit.density.only(kept), fitter.picture, np.inf, _SAME_COLUMN)
-        dropped, unchanged = (
-            dropped.joined(fit.density.only(~kept)),
-            len(density.heights) == len(kept),
-        )
-    others = dropped.joined(more.apart_from(dropped, density.width))
-    return density, others.apart_from(density, density.width)
+
+def _judged(start: Density, fitter: Fitter, shapes: str) -> tuple[Density, Density]:
+    """The candidates after a fit: those that are likely, and the others."""
+    fit, weights = fitter(start, shapes), fitter.picture.weights
+    fitter.weigh(fit.density)
+    errors = fit.height_errors * np.sqrt(weights.sum() / fitter.picture.weights.sum())
+    kept = probabilities(fit.density, fitter.picture, errors) > 0.5
+    return without_unresolved(fit.density.only(kept), fitter.picture), fit.density.only(~kept)
 
 
 def _peaks(density: Density, picture: Picture) -> tuple[Density, Density]:

@@ -29,25 +29,32 @@ class Leftover:
         self.detail = Detail(rest, picture, density.width, SHARP)
 
     def peaks(self) -> Density:
-        """Its round peaks, as columns. One that only fills the saddle between two others is none.
-
-        That is what the side lobes of two close columns look like.
-        """
+        """Its round peaks, as columns."""
         places = self.detail.peaks(_FAINTEST)
-        more, known = self._as_columns(places, self.detail.at(places)[0]), self._density
-        sides = more.positions[:, None, None] + known.width * _ACROSS
-        rise = known.sign * (
-            known.columns_at(sides).mean(2).max(1) - known.columns_at(more.positions)
-        )
-        return more.only(rise < more.heights * (1 - np.exp(-(_STEP**2) / 2)))
+        return self._off_saddles(self._as_columns(places, self.detail.at(places)[0]))
 
-    def sites(self) -> Density:
-        """The peaks of its mean over a crystal's like places. They may not show one by one."""
-        picture, detail = self._picture, self.detail
-        pooled, counts = Order(self._density, picture).pooled(detail.heights, picture.weights > 0)
+    def sites(self, proposed: Density) -> Density:
+        """The sites that a crystal repeats, and that have no column yet.
+
+        They are the ``proposed`` columns that have their like in other cells, and the peaks of the
+        mean over like places, which may not show one by one.
+        """
+        picture, detail, known = self._picture, self.detail, self._density
+        pooled, counts = Order(known, picture).pooled(detail.heights, picture.weights > 0)
         clear = (pooled * np.sqrt(counts) > _POOLED * detail.errors) & (pooled > detail.noise / 2)
         places = round_peaks(pooled, clear, picture)
-        return self._as_columns(places, picture.grid.at(pooled, places))
+        sites = self._as_columns(places, picture.grid.at(pooled, places))
+        more = self._off_saddles(self._as_columns(proposed.positions, proposed.heights))
+        order = Order(known.joined(more), picture)
+        more = more.only(((order.expected_heights() > 0) | order.continues())[len(known.heights) :])
+        return more.joined(sites.apart_from(more, CLEARANCE * known.width))
+
+    def _off_saddles(self, more: Density) -> Density:
+        """Without those that only fill the saddle between two columns, as their side lobes do."""
+        sides = more.positions[:, None, None] + self._density.width * _ACROSS
+        saddle = np.ptp(self._density.columns_at(sides).mean(2), axis=1)
+        heights = self.detail.at(more.positions)[0]
+        return more.only(saddle < heights * (1 - np.exp(-(_STEP**2) / 2)))
 
     def _as_columns(self, places: np.ndarray, heights: np.ndarray) -> Density:
         known = self._density

@@ -1,6 +1,6 @@
 """Whether two peaks close together are two columns, or one that is wider than most or oval.
 
-Both tests work in the picture's cells, stretched so that the oval which all columns share is round.
+The tests work in the picture's cells, stretched so that the oval which all columns share is round.
 There a column is a row (y, x, height, width). ``error`` is that of a height, from the noise alone.
 """
 
@@ -17,16 +17,15 @@ from steadystem.samples.columns.fitting import Picture
 _SAME_SHAPE = 0.13  # relative misfit up to which one round column stands for two
 _DISTINCT = 4.0  # standard deviations of the noise by which a pair must differ from one column
 _TOUCHING = 2.6  # widths within which a pair may be one round column
-_DUMBBELLS = 0.6  # share of the columns' energy in close pairs, from which they are judged together
+_FAMILY, _SAME_OFFSET = 0.08, 0.7  # pairs for each column, with one offset to so many widths
+_RESOLVED = 2.35  # widths: two columns within their full width at half height hardly show a dip
 _CLOSE = 3.0  # widths within which a pair may be an oval
 _CHUNK = 2000  # pairs
 
 
-def without_split_discs(
-    density: Density, picture: Picture, error: float, reach: float = _TOUCHING
-) -> Density:
+def without_split_discs(density: Density, picture: Picture, error: float) -> Density:
     """Replace each pair that looks like one round column, within the noise, by that column."""
-    columns, pairs = _pairs(density, picture, reach)
+    columns, pairs = _pairs(density, picture, _TOUCHING)
     if not len(pairs):
         return density
     first, second = columns[pairs.T]
@@ -41,7 +40,7 @@ def without_split_ovals(
 ) -> Density:
     """Replace each close pair by one column, unless the image shows the waist between the two.
 
-    In a crystal of dumbbells the pairs are judged together, since each alone may be too noisy.
+    The pairs that a crystal repeats are judged together, since each alone may be too noisy.
     """
     columns, pairs = _pairs(density, picture, _CLOSE)
     if not len(pairs):
@@ -53,12 +52,33 @@ def without_split_ovals(
         [_waists(columns[chunk], residual, weights, _oval(density)) for chunk in chunks]
     )
     distinctness = shown / np.maximum(expected / 2, _DISTINCT * noise * np.sqrt(expected))
-    heights = columns[:, 2]
-    alike = heights[pairs].min(1) > 0.35 * heights[pairs].max(1)
-    paired = np.sum(heights[np.unique(pairs[alike])] ** 2) / np.sum(heights**2)
-    if paired > _DUMBBELLS and np.median((shown / expected)[alike]) > 0.5:
-        distinctness[alike] = 1
+    share, mean = _families(columns, pairs, shown / expected)
+    distinctness[(share > _FAMILY) & (mean > 0.5)] = 1
     return _merged(density, picture, pairs, _joint(*columns[pairs.T]), distinctness)
+
+
+def without_unresolved(density: Density, picture: Picture) -> Density:
+    """Replace each pair that has no dip by one column, unless the crystal repeats that pair."""
+    columns, pairs = _pairs(density, picture, _CLOSE)
+    if not len(pairs):
+        return density
+    first, second = columns[pairs.T]
+    gaps = np.hypot(*(first - second)[:, :2].T) / (_RESOLVED * np.median(columns[:, 3]))
+    repeated = _families(columns, pairs, gaps)[0] > _FAMILY
+    return _merged(density, picture, pairs, _joint(first, second), np.where(repeated, 2, 1) * gaps)
+
+
+def _families(
+    columns: np.ndarray, pairs: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair: the pairs with its offset, for each column, and the median of their values."""
+    first, second = columns[pairs.T]
+    offsets, some = (first - second)[:, :2], slice(None, None, len(pairs) // _CHUNK + 1)
+    known, values = np.vstack([offsets[some], -offsets[some]]), np.tile(values[some], 2)
+    near = KDTree(known).query_ball_point(known, _SAME_OFFSET * np.median(columns[:, 3]))
+    counts, medians = np.array([(len(rows), np.median(values[rows])) for rows in near]).T
+    nearest = KDTree(known).query(offsets)[1]
+    return counts[nearest] * some.step / len(columns), medians[nearest]
 
 
 def _oval(density: Density) -> np.ndarray:

@@ -24,7 +24,6 @@ _MOST_REPEATS = 40  # several for each of a few grains
 _PLAY = 1.2  # widths by which a column may miss the place that a repeat takes its like to
 _ALIKE = 2.0  # the ratio of heights up to which two columns are alike
 _NEIGHBOURS, _CARRIED = 8, 0.6  # a repeat holds if it carries this share of so many, by height
-_ONE_SIDED = 0.35  # the mean direction of the repeats that hold; it is 0.6 at a straight edge
 # A site is part of a crystal if so many of the sites like it have a column, and this share of them.
 _WITNESSES, _OCCUPIED = 3, 0.35
 
@@ -45,7 +44,6 @@ class Order:
             np.zeros((len(heights), 0), bool),
             np.zeros((len(heights), 0), int),
         )
-        self._seen = self.holds
         if not len(self.repeats):
             return
         self._nearest = _nearest(positions, picture.grid.divided(2))
@@ -54,7 +52,7 @@ class Order:
             (targets - self._grid.origin) / self._grid.spacing,
             (len(positions), len(self.repeats)),
         )
-        self._seen = seen = within(picture.weights > 0, cells).reshape(size)
+        seen = within(picture.weights > 0, cells).reshape(size)
         fine = np.clip(np.rint(2 * cells).astype(int), 0, np.array(self._nearest.shape) - 1)
         partners = self._nearest[tuple(fine.T)]
         met = np.sum((positions[partners] - targets) ** 2, axis=1) < (_PLAY * width) ** 2
@@ -67,21 +65,28 @@ class Order:
         self.holds = seen & (carried > _CARRIED * tried)
 
     def expected_heights(self) -> np.ndarray:
-        """(N,) the median height on the sites like each column's; 0 outside a crystal."""
-        met = self.holds & (self._partners >= 0)
+        """(N,) the median height on the sites like each column's; 0 outside a crystal.
+
+        Only repeats that hold both ways count. So a site beyond a surface is compared with the
+        others along that surface, and one in a wedge with those of the same thickness.
+        """
+        expected = np.zeros(len(self._heights))
+        if not len(self.repeats):
+            return expected
+        opposite = KDTree(self.repeats).query(-self.repeats)[1]
+        tried = self.holds & self.holds[:, opposite]
+        met = tried & (self._partners >= 0)
         counts = met.sum(1)
         heights = np.sort(np.where(met, self._heights[self._partners], np.inf), axis=1)
-        ordered = (counts >= _WITNESSES) & (counts >= _OCCUPIED * self.holds.sum(1))
-        expected = np.zeros(len(counts))
+        ordered = (counts >= _WITNESSES) & (counts >= _OCCUPIED * tried.sum(1))
         expected[ordered] = heights[ordered, (counts[ordered] - 1) // 2]
         return expected
 
-    def on_rim(self) -> np.ndarray:
-        """(N,) whether the crystal lies to one side of each column, and so may end before it."""
-        directions = self.repeats / np.hypot(*self.repeats.T)[:, None]
-        return np.hypot(*((self.holds | ~self._seen) @ directions).T) > _ONE_SIDED * self.holds.sum(
-            1
-        )
+    def continues(self) -> np.ndarray:
+        """(N,) whether each column carries a crystal on: it is where those further in point to."""
+        inner = (self._partners >= 0) & np.take_along_axis(self.holds, self._partners, 0)
+        inner &= _ALIKE * self._heights[self._partners] > self._heights[:, None]
+        return inner.sum(1) >= max(_WITNESSES, _OCCUPIED / 2 * np.median(self.holds.sum(1)))
 
     def pooled(self, image: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An image's mean over the places that are like each of its cells, and their number.
@@ -97,7 +102,7 @@ class Order:
             np.where(seen, image, np.nan).astype(np.float32), reach, constant_values=np.nan
         )
         for holds, step in zip(self.holds.T, steps + reach, strict=True):
-            (top, left), (down, across) = step.astype(int), np.float32(step % 1)
+            (top, left), (down, across) = step.astype(int), (step % 1).astype(np.float32)
             part = padded[top : top + image.shape[0] + 1, left : left + image.shape[1] + 1]
             part = (1 - down) * part[:-1] + down * part[1:]
             part = (1 - across) * part[:, :-1] + across * part[:, 1:]
@@ -126,6 +131,10 @@ def _nearest(positions: np.ndarray, grid: Grid) -> np.ndarray:
     rows = np.full(grid.shape, -1)
     rows[tuple(np.clip(nodes, 0, np.array(grid.shape) - 1).T)] = range(len(positions))
     return rows[tuple(ndimage.distance_transform_edt(rows < 0, None, False, True))]
+
+
+def is_crystal(density: Density) -> bool:
+    return len(repeats_of(density)) > 0
 
 
 def repeats_of(density: Density) -> np.ndarray:

@@ -66,7 +66,7 @@ def estimate_width(image: np.ndarray) -> float:
     """The Gaussian σ, in pixels, of the bright columns in an image with NaN where it is unseen.
 
     Of oval columns and dumbbells it is the narrow width. It is up to a third too low where
-    columns overlap; `find_columns` fits a better one.
+    columns overlap; `first_columns` fits a better one.
     """
     values, _, contrast = standardised(np.asarray(image, float))
     scales = _scale_space(values) if contrast else []

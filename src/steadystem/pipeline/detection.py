@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from steadystem.align import align
-from steadystem.detect import Found, estimate_width, find_columns
+from steadystem.density.density import Density
+from steadystem.detect import all_columns, estimate_width, first_columns
+from steadystem.detect.order import is_crystal
 from steadystem.detect.propose import Proposal
 from steadystem.detect.width import NARROWEST
 from steadystem.errors import InputError, NoAtoms
@@ -20,7 +22,7 @@ from steadystem.model.resampling import within
 from steadystem.model.result import Detection, Estimate
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.pipeline.following import follow_lines
+from steadystem.pipeline.following import follow_columns, follow_lines
 from steadystem.samples.columns.kinds import column_kinds
 from steadystem.scanfit.memory import check_memory
 
@@ -52,10 +54,12 @@ def detect(
     aligning = time.perf_counter() - began
 
     alignment = replace(alignment, findings=(*notes, *alignment.findings))
-    estimate = yield from part(follow_lines(frames, settings, alignment, width, workers), 0.1, 0.5)
+    estimate = yield from part(follow_lines(frames, settings, alignment, width, workers), 0.1, 0.3)
 
-    mean = Average.of(frames, estimate.motion, workers)
-    return (yield from detect_on(frames, settings, estimate, mean, workers)), aligning
+    work = detect_on(
+        frames, settings, estimate, Average.of(frames, estimate.motion, workers), workers
+    )
+    return (yield from work), aligning
 
 
 def detect_on(
@@ -64,14 +68,27 @@ def detect_on(
     """The columns in the ``mean`` that the motion of an estimate without columns gives."""
     if not settings.has_atoms:
         bare = estimate.density
-        found = Found(bare, bare, Proposal(bare, 0.0, 0.0, np.zeros_like(mean.image)))
-        return _detection(frames, settings, estimate, found, mean)
+        nothing = Proposal(bare, 0.0, 0.0, np.zeros(frames.shape))
+        return _detection(frames, settings, estimate, bare, nothing, mean)
 
-    yield Progress("Finding atoms", 0.5)
-    size = frames.series.pixel_size_nm
+    yield Progress("Finding atoms", 0.3)
+    size, scaled = frames.series.pixel_size_nm, _in_units_of(frames, settings)
     widest = max(_WIDEST_ATOM_NM / min(size), NARROWEST) if size else np.inf
-    found = find_columns(estimate, mean, _in_units_of(frames, settings), workers, widest)
-    return _detection(frames, settings, estimate, found, mean)
+    density, proposal = first_columns(estimate, mean, scaled, workers, widest)
+    proposal = replace(proposal, measure=_in_first_frame(proposal.measure, mean, frames, 0))
+    estimate = _with_columns(estimate, density)
+    if is_crystal(density) and estimate.first is None:  # a second detector's motion is held
+        del mean  # following the lines is the peak of a large fit's memory
+        estimate = yield from part(follow_columns(frames, settings, estimate, workers), 0.6, 0.75)
+        mean = Average.of(frames, estimate.motion, workers)
+    yield Progress("Finding atoms on the corrected image", 0.75)
+    density, others = all_columns(estimate, mean, scaled, workers)
+    estimate = _with_columns(estimate, density)
+    return _detection(frames, settings, estimate, others, proposal, mean)
+
+
+def _with_columns(estimate: Estimate, density: Density) -> Estimate:
+    return replace(estimate, density=density, helper=~within(estimate.view, density.positions))
 
 
 def _check_memory(frames: Frames, settings: Settings, width: float) -> None:
@@ -90,14 +107,12 @@ def _in_units_of(frames: Frames, settings: Settings) -> Settings:
     return replace(settings, sparsity=scaled(settings.sparsity), background_level=level)
 
 
-def _candidates(found: Found, view: np.ndarray) -> tuple[Atoms, float]:
+def _candidates(columns: Density, others: Density, view: np.ndarray) -> tuple[Atoms, float]:
     """The peaks in view, and the height from which they are the accepted ones.
 
     A peak that is higher than that and was not accepted is no candidate.
     """
-    columns, others = (
-        each.only(within(view, each.positions)) for each in (found.density, found.others)
-    )
+    columns, others = (each.only(within(view, each.positions)) for each in (columns, others))
     lowest = columns.heights.min(initial=np.inf)
     threshold = (
         _JUST_UNDER * lowest
@@ -116,30 +131,35 @@ def _candidates(found: Found, view: np.ndarray) -> tuple[Atoms, float]:
     return replace(atoms[order], ids=np.arange(len(order))), float(threshold)
 
 
+def _in_first_frame(image: np.ndarray, mean: Average, frames: Frames, fill: float) -> np.ndarray:
+    """The part of an image, laid out as the average is, that the first frame covers."""
+    padded = np.pad(image, 1, constant_values=fill)
+    rows, columns = (
+        np.clip(np.arange(size) - first + 1, 0, known - 1)
+        for size, first, known in zip(frames.shape, mean.corner, padded.shape, strict=True)
+    )
+    return padded[rows][:, columns]
+
+
 def _detection(
-    frames: Frames, settings: Settings, estimate: Estimate, found: Found, mean: Average
+    frames: Frames,
+    settings: Settings,
+    estimate: Estimate,
+    others: Density,
+    proposal: Proposal,
+    mean: Average,
 ) -> Detection:
-    scale, level, density, corner = frames.scale, frames.level, found.density, mean.corner
-    estimate = replace(estimate, density=density, helper=~within(estimate.view, density.positions))
-    candidates, threshold = _candidates(found, estimate.view)
-
-    def first_frame(canvas: np.ndarray, fill: float) -> np.ndarray:
-        rows, columns = (np.arange(n) - c for n, c in zip(frames.shape, corner, strict=True))
-        padded = np.pad(canvas, 1, constant_values=fill)
-        rows, columns = (
-            np.clip(a + 1, 0, n - 1) for a, n in zip((rows, columns), padded.shape, strict=True)
-        )
-        return padded[rows][:, columns]
-
+    scale, level, density = frames.scale, frames.level, estimate.density
+    candidates, threshold = _candidates(density, others, estimate.view)
+    under = float(np.median(density.background_at(np.argwhere(estimate.view[::4, ::4]) * 4.0)))
     return Detection(
         replace(candidates, heights=candidates.heights * scale),
         threshold * scale if settings.threshold is None else settings.threshold,
         settings.atom_width or density.width,
-        found.proposal.sparsity * scale,
-        float(np.median(density.background_at(np.argwhere(estimate.view[::4, ::4]) * 4.0))) * scale
-        + level,
-        first_frame(mean.image, np.nan) * scale + level,
-        (first_frame(found.proposal.measure, 0) * scale).astype(np.float32),
+        proposal.sparsity * scale,
+        under * scale + level,
+        _in_first_frame(mean.image, mean, frames, np.nan) * scale + level,
+        (proposal.measure * scale).astype(np.float32),
         estimate.rescaled(scale, level),
         0.0,
     )

@@ -1,5 +1,6 @@
-"""The scan lines of aligned frames, followed on a free-form image before any atom is known."""
+"""Following the scan lines: on a free-form image before any atom is known, and then on columns."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,12 @@ from steadystem.model.progress import Progress, Steps
 from steadystem.model.result import Estimate
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
+from steadystem.samples.columns.sample import ColumnSample
 from steadystem.samples.image import FreeImage, first_image
 from steadystem.scanfit.calibration import calibrate
-from steadystem.scanfit.stages import FREE_LINES, Fit
+from steadystem.scanfit.model import Sample
+from steadystem.scanfit.setup import Setup, Stage
+from steadystem.scanfit.stages import FREE_LINES, LINES, Fit
 
 _CALIBRATION_PIXELS = 30_000  # enough for a first idea of the noise
 
@@ -24,7 +28,7 @@ def follow_lines(
     frames: Frames, settings: Settings, alignment: Alignment, width: float, workers: Workers
 ) -> Steps[Estimate]:
     """An estimate with no columns, in the units of ``frames``, for features of this ``width``."""
-    yield Progress(FREE_LINES.name, 0.0)
+    yield Progress(LINES.name, 0.0)
     motion = alignment.motion
     density = first_image(Average.of(frames, motion, workers), width, -1 if settings.invert else 1)
     estimate = Estimate(
@@ -41,15 +45,33 @@ def follow_lines(
     )
     if len(frames) == 1:  # It has no other frames to be compared with, and needs its atoms.
         return estimate
+    return (yield from _followed(frames, settings, estimate, FreeImage.of, FREE_LINES, workers))
+
+
+def follow_columns(
+    frames: Frames, settings: Settings, estimate: Estimate, workers: Workers
+) -> Steps[Estimate]:
+    """The estimate with its lines fitted to its columns, which also show what all frames share."""
+    return _followed(frames, settings, estimate, ColumnSample.of, LINES, workers)
+
+
+def _followed(
+    frames: Frames,
+    settings: Settings,
+    start: Estimate,
+    model: Callable[[Setup], Sample],
+    stage: Stage,
+    workers: Workers,
+) -> Steps[Estimate]:
     # Always the default estimate: the best image is wanted, whatever is fitted to it later.
     quick = Settings(
         scan=settings.scan, line_drift=settings.line_drift, line_jitter=settings.line_jitter
     )
-    fit = Fit(frames, quick, estimate, FreeImage.of, workers)
-    for step, _ in enumerate(fit.run(FREE_LINES), 1):
-        yield Progress(FREE_LINES.name, step / FREE_LINES.most_steps)
+    fit = Fit(frames, quick, start, model, workers)
+    for step, _ in enumerate(fit.run(stage), 1):
+        yield Progress(stage.name, 1 - 0.6**step)
     estimate = fit.estimate().centred()
-    strayed = scan.strayed(estimate.motion, motion, width)
+    strayed = scan.strayed(estimate.motion, start.motion, start.density.width)
     return replace(estimate, findings=(*estimate.findings, *filter(None, [strayed])))
 
 

@@ -68,8 +68,8 @@ def refine(
     same = replace(settings, threads=before.threads, tracks=before.tracks) if before else None
     settled = isinstance(earlier, Result) and earlier.converged and before == same
     stages = [AFTER_EDITS if settled and known.mean() > _MOSTLY_KNOWN else PIXELS]
-    if cold:
-        stages = [*[ONE_IMAGE, ALL_IMAGES] * (settings.method == "paper"), LINES, PIXELS]
+    if settings.method == "paper" and cold:
+        stages = [ONE_IMAGE, ALL_IMAGES, LINES, PIXELS]
     if start.first is not None:
         stages = [HELD_MOTION]
     fit = Fit(frames, settings, estimate, ColumnSample.of, workers)

@@ -61,7 +61,9 @@ def full_result(
         return estimate, corrected, *_residuals(fit, estimate)
 
     def bars() -> Uncertainty | None:
-        return information and uncertainty(information, columns, fit.workers).widened(widening)
+        if information is None:
+            return None
+        return uncertainty(information, columns, fit.workers).widened(widening)
 
     (estimate, image, residual, misfits), errors = fit.workers.both(images, bars)
     result = _result(fit, estimate, given, outcome, image, errors)

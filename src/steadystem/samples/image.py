@@ -8,6 +8,8 @@ A distortion that all frames share would only be another image. These steps neit
 take any away, so it stays as the alignment left it.
 """
 
+import functools
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -48,7 +50,7 @@ class FreeImage(FixedSample):
         usual = np.average(weights, weights=weights)
         weights = np.maximum(weights, _LEAST_WEIGHT * usual)
         # The energy's gradient by the image, once the lines have made their step.
-        pull = template(sum(frame.reduced for frame in frames))
+        pull = template(functools.reduce(np.add, (frame.reduced for frame in frames)))
         shape = [fft.next_fast_len(side, True) for side in grid.shape]
         down, across = 2 * np.pi * fft.fftfreq(shape[0]), 2 * np.pi * fft.rfftfreq(shape[1])
         # Uncertain motion makes the energy stiffer at high frequencies, see `kernels`.

@@ -77,8 +77,7 @@ class Setup:
     def build(self, sample: Sample, readings: Readings, workers: Workers) -> tuple[Problem, State]:
         """The problem, and its start."""
         start, variant, added = self.start, self._variant(), self._terms(readings)
-        # With no unknowns in the sample, the walk along the lines takes up any bend.
-        bends = [term for term in added if isinstance(term, Bend) and sample.size]
+        bends = [term for term in added if isinstance(term, Bend)]
         shared = Shared(sample, bends, start.bends)
         lights = [term for term in added if isinstance(term, Light)]
         canvas = Canvas(self.grid, np.float64 if self.exact else np.float32, workers)
