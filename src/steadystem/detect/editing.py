@@ -18,6 +18,7 @@ from steadystem.numerics.filters import local_mean
 from steadystem.samples.columns.fitting import Picture, widened
 
 _SNAP_REACH = 2.0  # widths
+_LEAST_ROOM = 0.6  # of the distance from a clicked site to its nearest column
 
 
 def picture_of(estimate: Estimate, image: np.ndarray, density: Density) -> tuple[Picture, Density]:
@@ -55,7 +56,9 @@ def like_sites(estimate: Estimate, atoms: Atoms, point: np.ndarray) -> np.ndarra
     anchor = np.ravel(near)[np.argmax(density.heights[near])]
     rows = Order(density, picture).like(anchor)
     sites = density.positions[rows] + (point - density.positions[anchor])
-    free = KDTree(atoms.positions).query(sites)[0] > CLEARANCE / 2 * density.width
+    # A place that has far less room than the point is on another column's flank, and not its like.
+    room = _LEAST_ROOM * KDTree(density.positions).query(point)[0]
+    free = KDTree(atoms.positions).query(sites)[0] > max(CLEARANCE / 2 * density.width, room)
     return sites[free & within(view, sites)]
 
 

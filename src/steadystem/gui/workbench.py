@@ -64,7 +64,8 @@ class Workbench(QWidget):
             make_checkable(tab)
             tab.clicked.connect(lambda _, title=kind.title: self._act(partial(self.go_to, title)))
             group.addButton(tab)
-            rows[number // _STEPS_PER_ROW].addWidget(tab, len(tab.text()))  # room for it in bold
+            # Widths follow the titles, so that each still fits when it is bold.
+            rows[number // _STEPS_PER_ROW].addWidget(tab, len(tab.text()) + 3)
         self.status = StatusBar(self.workspace)
         self.next = QPushButton()
         self.next.setToolTip(tooltip("The usual next step. The defaults suit most series."))

@@ -16,7 +16,7 @@ from steadystem.gui.session.viewpoint import Viewpoint
 from steadystem.model.atoms import Atoms
 
 ATOMS = "Atoms"
-_BORDERS = np.array([(0, 0, 0, 1), (1, 0.75, 0, 1)])  # of a sound atom and of a doubtful one
+_DOUBTFUL = (1, 0.75, 0, 1)  # the rim's colour. A dark one on the others would hide a wide view.
 _VISIBLE_MOVE = 0.1  # pixels
 _CROWD = 3000  # from here on soft edges make drawing slow without a graphics card
 _MOST_SNAPPED = 20  # more points at once were pasted or computed, not clicked
@@ -138,8 +138,9 @@ class AtomLayer:
             layer.data = self._points.copy()
             layer.atoms, layer.features = atoms, features(atoms, session.doubts)
             if len(atoms):
-                layer.face_color = colormaps["cool"](np.nan_to_num(atoms.heights) / (top or 1))
-                layer.border_color = _BORDERS[doubtful.astype(int)]
+                colours = colormaps["cool"](np.nan_to_num(atoms.heights) / (top or 1))
+                layer.face_color = colours
+                layer.border_color = np.where(doubtful[:, None], _DOUBTFUL, colours)
                 layer.border_width = np.where(doubtful, 0.45, 0.12)
                 layer.shown = not self._view.left_out
                 if size != self._size:  # else the user's own choice stands
