@@ -170,8 +170,9 @@ class _Pair:
         self.cells = without_background(cells, self._cell_width)
         self.sample = without_background(sample, width, step * np.sqrt((factor**2 - 1) / 12))
         self._slopes = np.gradient(self.sample)
-        # Noise is what the scan's finest detail has too much of.
-        noise = np.nanmean(np.diff(scan, 4) ** 2) / 70 / factor**2
+        # A slow detector smears its noise along the line, so that is read from line to line.
+        pieces = ndimage.convolve1d(scan, np.ones(factor) / factor)
+        noise = np.nanmean(np.diff(pieces, 4, axis=0) ** 2) / 70 / factor
         detail = (
             np.nanmean((cells - np.nanmean(cells)) * self.cells) ** 2
         )  # its variance, before it was scaled

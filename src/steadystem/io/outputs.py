@@ -190,8 +190,8 @@ def summary(series: Series, result: Result) -> dict[str, Any]:
     settings = asdict(result.settings)
     strengths = asdict(estimate.strengths)
     motion = {"px": strengths, "pm": None}
-    if size is not None:
-        across_along = np.array(size if estimate.motion.fast_axis else size[::-1])
+    if (pixel := result.frame_pixel_size_nm) is not None:
+        across_along = np.array(pixel if estimate.motion.fast_axis else pixel[::-1])
         motion["pm"] = {name: 1000 * across_along * value for name, value in strengths.items()}
     return _plain(
         {

@@ -208,6 +208,15 @@ class Result:
             if len(shifts) >= SHIFTED_COLUMNS
         }
 
+    @property
+    def frame_pixel_size_nm(self) -> tuple[float, float] | None:
+        """Of the frames and their motion. It differs where they were put onto another's sample."""
+        motion, size = self.estimate.motion, self.pixel_size_nm
+        if motion.placements is None or size is None:
+            return size
+        y, x = np.linalg.norm(motion.poses[motion.used[0], :, :2].T * size, axis=1).tolist()
+        return y, x
+
     def with_findings(self, findings: Iterable[Finding]) -> "Result":
         """The same fit with these findings instead, the gravest first."""
         ordered = tuple(sorted(findings, key=lambda f: (DO_NOT_USE, CHECK, NOTE).index(f.level)))

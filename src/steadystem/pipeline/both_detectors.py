@@ -26,7 +26,7 @@ _CLEAR = 5.0  # errors of its height, for a column's shift to be measured
 _WITNESSES = 3  # columns that must point to a site
 _NEIGHBOURS = 12  # of the first detector's columns, from which the motion's error is taken
 _ALONG_LINES = 6.0  # times as far as across them, that error stays alike
-_FAR = 0.5  # widths: a larger shift means a tilt that moves light and heavy columns unequally
+_NOTICEABLE, _FAR = 0.1, 0.5  # widths of shift between the detectors
 
 
 def partners(positions: np.ndarray, estimate: Estimate) -> np.ndarray:
@@ -146,14 +146,20 @@ def shift_found(result: Result) -> list[Finding]:
         return []
     factor, unit = (1000 * np.array(size), "pm") if size else (1.0, "px")
     listed = "; ".join(
-        "kind {} by y {:+.2f} ± {:.2f}, x {:+.2f} ± {:.2f}".format(kind, *(pair * factor).T.ravel())
+        "kind {}: y {:+.2f} ± {:.2f}, x {:+.2f} ± {:.2f}".format(kind, *(pair * factor).T.ravel())
         + f" {unit}"
         for kind, pair in sorted(shifts.items())
     )
     text = (
-        f"This detector sees the first one's columns shifted: {listed}. The last was taken "
-        "out of its own columns. A shift shows that the specimen is tilted off its zone axis"
+        f"The shift of the columns from the first detector to this one is, for {listed}. The last "
+        "was taken out of this detector's own columns."
     )
-    if max(np.hypot(*pair[0]) for pair in shifts.values()) < _FAR * result.atom_width:
-        return [Finding(text + ".", NOTE)]
-    return [Finding(text + ", which moves light columns against heavy ones. Tilt it back.", CHECK)]
+    largest = max(np.hypot(*pair[0]) for pair in shifts.values()) / result.atom_width
+    if largest > _FAR:
+        text += (
+            " So large a shift means that the specimen is tilted off its zone axis, which moves "
+            "light columns against heavy ones and bends the bonds. Tilt it back, and record again."
+        )
+    elif largest > _NOTICEABLE:
+        text += " Such a shift suggests that the specimen is tilted a little off its zone axis."
+    return [Finding(text, CHECK if largest > _FAR else NOTE)]

@@ -57,9 +57,9 @@ class Earlier:
 
     def settings_for(self, settings: Settings) -> Settings:
         """The new fit's settings. Another detector saw the same scans, so those carry over."""
-        if self.held == SAMPLE:
-            return settings
         theirs = self.result.settings
+        if self.held == SAMPLE:  # it has atoms if the sample has
+            return replace(settings, method="default" if theirs.has_atoms else theirs.method)
         same = {
             name: getattr(theirs, name)
             for name in _OF_THE_SCANS

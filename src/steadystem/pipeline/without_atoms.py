@@ -18,7 +18,7 @@ from steadystem.numerics.parallel import Workers
 from steadystem.pipeline.results import STOPPED, full_result, rough_result
 from steadystem.samples.image import FreeImage, first_image
 from steadystem.scanfit.calibration import calibrate
-from steadystem.scanfit.stages import FREE_PIXELS, Fit
+from steadystem.scanfit.stages import FREE_PIXELS, HELD_MOTION, Fit
 
 
 def refine_image(
@@ -50,7 +50,9 @@ def refine_image(
         )
 
     try:
-        outcome = yield from mapped(fit.run(FREE_PIXELS), state)
+        outcome = yield from mapped(
+            fit.run(FREE_PIXELS if estimate.first is None else HELD_MOTION), state
+        )
         result = full_result(fit, none, outcome, prune=False)
     except Stopped:
         result = rough_result(fit, none, STOPPED)

@@ -228,6 +228,8 @@ def _displacement(panel: Panel) -> Table:
     frame = motion.used[0] if subject.frame is None else subject.frame
     if frame not in motion.used:
         raise InputError(f"Frame {frame} was not fitted, so it has no displacement.")
+    if motion.placements is not None:
+        raise InputError("A slow scan's distortion is not on the sample's pixels. See its report.")
     moved = shown_field(motion, frame, subject.remove_shift)
     rim = field_scale(motion, subject.remove_shift)
     _show(panel, even_colours(moved @ np.array([1j, 1]) / rim))

@@ -126,9 +126,9 @@ def _maps_height(count: int, columns: int, aspect: float) -> float:
 
 def _facts(series: Series, result: Result) -> list[str]:
     count, height, width = series.shape
-    size = result.pixel_size_nm
+    size, pixel = result.pixel_size_nm, result.frame_pixel_size_nm
     atoms, strengths = result.atoms, result.estimate.strengths
-    scale = "pixel size unknown" if size is None else length_text(1, size)
+    scale = "pixel size unknown" if size is None else length_text(1, pixel)
     kinds = np.unique(atoms.kinds, return_counts=True)[1]
     columns = f"{len(atoms)} columns"
     if len(kinds) > 1:
@@ -139,7 +139,7 @@ def _facts(series: Series, result: Result) -> list[str]:
         columns += f" Median error: y {length_text(y, size, 0)}, x {length_text(x, size, 1)}."
     motion = result.estimate.motion
     across, along = (
-        f"jitter {length_text(jitter, size, axis)}, drift {length_text(drift, size, axis)}"
+        f"jitter {length_text(jitter, pixel, axis)}, drift {length_text(drift, pixel, axis)}"
         for jitter, drift, axis in zip(
             strengths.jitter, strengths.drift, (1 - motion.fast_axis, motion.fast_axis), strict=True
         )
@@ -193,7 +193,8 @@ def _draw_images(figure: SubFigure, series: Series, result: Result, columns: int
 
     (top, left), (bottom, right) = _shown_box(result)
     for axes in grid:
-        axes.set(xlim=(left, right), ylim=(bottom, top))
+        if axes is not raw or result.estimate.motion.placements is None:
+            axes.set(xlim=(left, right), ylim=(bottom, top))
         _thin_ticks(axes)
     _mark_atoms(average, result)
     for fault in faults(result.findings):
@@ -201,7 +202,7 @@ def _draw_images(figure: SubFigure, series: Series, result: Result, columns: int
             for axes in (average, residual):
                 axes.plot(*fault.place[::-1], "o", ms=22, mfc="none", mec="orange", mew=2)
     for axes in grid:
-        add_scale_bar(axes, result.pixel_size_nm)
+        add_scale_bar(axes, result.frame_pixel_size_nm if axes is raw else result.pixel_size_nm)
 
 
 def _thin_ticks(axes: Axes) -> None:
@@ -250,10 +251,10 @@ def _draw_fields(figure: SubFigure, result: Result, frames: np.ndarray, columns:
         axes.imshow(field_to_rgb(shown_field(motion, frame), scale))
         add_title(axes, LIGHT, f"scan distortion of frame {frame}")
         _thin_ticks(axes)
-        add_scale_bar(axes, result.pixel_size_nm)
+        add_scale_bar(axes, result.frame_pixel_size_nm)
     for unused in grid[len(frames) :]:
         unused.set_axis_off()
-    draw_wheel(legend, scale, LengthUnit.picometres(result.pixel_size_nm))
+    draw_wheel(legend, scale, LengthUnit.picometres(result.frame_pixel_size_nm))
 
 
 def _motion_plots(series: Series, result: Result) -> list[Draw]:

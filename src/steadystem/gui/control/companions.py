@@ -6,6 +6,7 @@ from functools import partial
 
 from steadystem.gui.control import actions
 from steadystem.gui.control.workspace import Workspace
+from steadystem.gui.layers.sources import opened_session
 from steadystem.gui.session.script import fit_lines
 from steadystem.gui.session.state import Session
 from steadystem.model.series import Series, check_same_scans
@@ -23,6 +24,13 @@ def add_detector(workspace: Workspace, read: Callable[[], Series]) -> None:
         second = Session(replace(series, pixel_size_nm=size), earlier.settings_for(Settings()))
         second.earlier, second.other_sources = earlier, first.inputs
         second.first_script = tuple(fit_lines(first, workspace.display.layers.source.name))
+        for layer in workspace.shelf.listed:  # the new layer takes the place of an untouched one
+            if (
+                (old := opened_session(layer))
+                and old.series.frames is series.frames
+                and not old.basis
+            ):
+                workspace.viewer.layers.remove(layer)
         workspace.open(second)
         actions.refine(workspace)
 

@@ -34,6 +34,7 @@ class _Columns(QAbstractTableModel):
         self._sorting = (column, order)
         if self._columns:
             self.beginResetModel()
+            column = min(column, len(self._columns) - 1)  # another series may have fewer
             self.order = np.argsort(self._columns[column][1], kind="stable")
             self.order = self.order[:: 1 if order == Qt.SortOrder.AscendingOrder else -1]
             self.endResetModel()
@@ -113,6 +114,7 @@ class TablePanel(Panel):
                 ("kind", atoms.kinds, "d"),
                 ("probability", atoms.probabilities, ".2f"),
                 ("doubt", session.doubts, "s"),
+                *[("detector", atoms.detectors, "")] * any(atoms.detectors),
             ]
         )
         self._measure()
