@@ -19,7 +19,7 @@ from steadystem.gui.control import closing
 from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.plugin.reader import get_reader
 from steadystem.plots.wheel import field_to_rgb, shown_field
-from steadystem.simulation import showcase, textures
+from steadystem.simulation import companions, showcase, textures
 
 MANIFEST = PluginManifest.from_distribution(PLUGIN).contributions
 
@@ -162,12 +162,12 @@ def test_a_sample_is_what_its_script_makes(sample):
     import steadystem
 
     PluginManager.instance().discover()  # as the first window would
-    (layer,) = napari.components.ViewerModel().open_sample(PLUGIN, sample.key)
-    recipe = layer.metadata["steadystem"].session.recipe
-    assert np.array_equal(
-        layer.data,
-        eval(recipe, {"steadystem": steadystem, "showcase": showcase, "textures": textures}),
-    )
+    layers = napari.components.ViewerModel().open_sample(PLUGIN, sample.key)
+    modules = {"companions": companions, "showcase": showcase, "textures": textures}
+    assert layers
+    for layer in layers:
+        recipe = layer.metadata["steadystem"].session.recipe
+        assert np.array_equal(layer.data, eval(recipe, {"steadystem": steadystem, **modules}))
 
 
 def test_the_reader_is_offered_for_every_format():

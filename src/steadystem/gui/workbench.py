@@ -167,7 +167,7 @@ class Workbench(QWidget):
             session.stale_detection and not session.edits.atom_edits and not current
         ):
             return "detect the columns", "Detect", actions.detect
-        elif session.found_nothing and session.series.shape[0] > 1:
+        elif session.found_nothing and session.series.shape[0] > 1 and not _is_overruled(session):
             return without_atoms
         elif session.found_nothing:
             dark = not session.has_dark_atoms
@@ -185,3 +185,9 @@ class Workbench(QWidget):
         text, saving = self._next_step()[0], bool(self.workspace.saver.name)
         self.next.setText(f"Next: {text}")
         self.next.setEnabled(not self.workspace.busy and not (saving and text == _SAVE))
+
+
+def _is_overruled(session: Any) -> bool:
+    """Whether the user has set a contrast that the frames speak against."""
+    findings = session.detection.estimate.findings
+    return session.settings.invert is not None and any(f.remedy == "invert" for f in findings)

@@ -85,8 +85,8 @@ class RefinePanel(Panel):
         ):
             outcome.addWidget(widget)
         self._atom_row = self.add(self.error_bars, self.magnification, self.table, to=outcome)
-        for part in (self.neighbours, self.notes, motion):
-            outcome.addWidget(part)
+        for widget in (self.neighbours, self.notes, motion):
+            outcome.addWidget(widget)
         for part in (self.run, self._outcome, self.energy, self.form.advanced):
             self.column.addWidget(part)
 
@@ -110,8 +110,8 @@ class RefinePanel(Panel):
         self._atom_row.setVisible(result.settings.has_atoms)
         found = single_atoms(session)
         self.single.say(str(found or ""))
-        has_pairs = found is not None and len(found.atoms) > 1
-        self.neighbours.plot(found, partial(draw_neighbours, found=found) if has_pairs else None)
+        draw = partial(draw_neighbours, found=found) if found and len(found.atoms) > 1 else None
+        self.neighbours.plot(found, draw)
         self.magnification.blockSignals(True)
         self.magnification.setValue(error_magnification(session))
         self.magnification.blockSignals(False)
