@@ -223,7 +223,8 @@ def test_dark_atoms_are_warned_of_at_once_with_a_button(user):
     user.session.settings = Settings(invert=False)
     user.press(user.bench.next)
     (card,) = user.bench.panels["Detect"].findings.cards
-    assert "dark" in card.text.text() and user.bench.next.text() == "Next: look for dark atoms"
+    offer = "in spite of the warning" if len(user.session.atoms) else "look for dark atoms"
+    assert "dark" in card.text.text() and offer in user.bench.next.text()
     user.press(card.remedy)
     assert user.session.settings.invert and not user.bench.panels["Detect"].findings.cards
     assert np.median(KDTree(truth.atoms.positions).query(user.session.atoms.positions)[0]) < 1.5

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from skimage.draw import polygon2mask
 
@@ -19,6 +20,7 @@ _RANDOM_ATOMS = 20_000  # placed in all, for a smooth histogram of the random ca
 # The spread of the neighbour distances over their mean is 0.52 for atoms placed at random. Under
 # this they are a crystal, though one too small for its repeats to be found.
 _REGULAR = 0.2
+_BOND = 1.25  # of the usual distance between nearest neighbours in a crystal
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +142,18 @@ def _are_single(result: Result) -> np.ndarray:
         widths=np.full(len(atoms), result.atom_width),
     )
     order = Order(columns, Picture.of(view, 1.0 * view, (0, 0), result.atom_width))
-    return (order.expected_heights() == 0) & (atoms.status != "faded")
+    in_crystal = _with_rim(atoms.positions, order.expected_heights() > 0)
+    return ~in_crystal & (atoms.status != "faded")
+
+
+def _with_rim(places: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """The ordered columns and all that are joined to them, since order is weak at a corner."""
+    if not ordered.any():
+        return ordered
+    tree = KDTree(places)
+    bonds = tree.sparse_distance_matrix(tree, _BOND * np.median(_nearest(places)[ordered]))
+    groups = connected_components(bonds, directed=False)[1]
+    return np.isin(groups, groups[ordered])
 
 
 def _nearest(places: np.ndarray) -> np.ndarray:

@@ -85,8 +85,8 @@ class RefinePanel(Panel):
         ):
             outcome.addWidget(widget)
         self._atom_row = self.add(self.error_bars, self.magnification, self.table, to=outcome)
-        for widget in (self.neighbours, self.notes, motion):
-            outcome.addWidget(widget)
+        for lower in (self.neighbours, self.notes, motion):
+            outcome.addWidget(lower)
         for part in (self.run, self._outcome, self.energy, self.form.advanced):
             self.column.addWidget(part)
 
