@@ -68,6 +68,11 @@ def test_what_needs_atoms_is_refused(folder, command, tmp_path, name):
     assert not (tmp_path / name).exists()
 
 
+def test_the_result_keeps_the_settings_as_given(truth):
+    settings = Settings(method="image", solver="cholesky")
+    assert steadystem.fit(truth.series.frames[:2], settings).settings == settings
+
+
 def test_a_checkpoint_is_carried_on_from(folder, command, tmp_path):
     series, settings = io.read_series(folder / "series.tif"), Settings(method="image")
     state = next(state for state in pipeline.fit_steps(series, settings) if state.snapshot)

@@ -57,4 +57,4 @@ def refine_image(
     except Stopped:
         result = rough_result(fit, none, STOPPED)
     seconds = time.perf_counter() - began
-    return replace(result, seconds=seconds, stage_seconds={"refine": seconds})
+    return replace(result, settings=settings, seconds=seconds, stage_seconds={"refine": seconds})
