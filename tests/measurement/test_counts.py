@@ -110,3 +110,19 @@ def test_a_real_particle_agrees_with_statstem(real_data):
     both = (apart.min(axis=1) < 4) & np.isfinite(ours)
     assert np.corrcoef(ours[both], theirs[apart.argmin(axis=1)[both], 2])[0, 1] > 0.95
     assert measured.counts.total == pytest.approx(788, rel=0.1)
+
+
+def test_a_row_that_the_edge_cuts_off_does_not_make_its_neighbours_brighter():
+    atoms = crystal()
+    atoms = replace(atoms, heights=np.where(atoms.kinds, 12, 60))
+    measured = measure(imaged(atoms, halo=1.0), vacuum_level=0)
+    bright = measured["intensity"].values[atoms.kinds == 0]
+    inner = np.abs(atoms.positions[atoms.kinds == 0] - 120).max(axis=1) < 60
+    assert np.nanmax(bright) < 1.025 * bright[inner].mean()
+
+
+def test_the_noise_of_a_filtered_image_gives_no_zero():
+    result = imaged(crystal(), frames=4)
+    smoothed = replace(result.estimate, noise=replace(result.estimate.noise, across=4.0))
+    assert measure(result).level.value == 0
+    assert measure(replace(result, estimate=smoothed)).level.value == pytest.approx(39, abs=2)

@@ -21,8 +21,9 @@ from steadystem.model.noise import CALIBRATION_PIXELS
 
 # In units of the spacing between columns:
 _CELL_RADIUS = 0.8  # reaches the corners of a square cell
-# Further than this from every column, their tails have died away. A small view must do with less.
-_VACUUM = (1.5, 1.0)
+# Further than this from every column, their tails have died away. A small view must do with less,
+# if that leaves this share of it, which a patch of missed columns in a large one does not.
+_VACUUM = {1.5: 0.0, 1.0: 0.05}
 _EDGE = 1.3  # within this of the edge, a column may lack a neighbour
 _NEIGHBOURHOOD = 2.0  # the σ of a neighbourhood, which averages the texture of about 30 cells
 _LEAST_VACUUM = 3  # cells' worth of area: a missed column or two are no vacuum
@@ -79,8 +80,10 @@ def intensities(
     totals += np.bincount(owner[known], minlength=size)[:, None] * level.error * _unit_draws(rng, 1)
     whole = seen & ~_at_edge(light)
     whole[owner[inside & ~ndimage.binary_erosion(np.isfinite(above))]] = False
-    samples = cores + floors * _share_of_site(light, sublattice)[:, None]
-    samples *= _total_over_core(light, totals, cores + floors, whole if whole.any() else seen)
+    sites = np.pad(sublattice, (0, size - light.count), constant_values=NONE)
+    samples = cores + floors * _share_of_site(light, sites)[:, None]
+    counted = whole if whole.any() else seen
+    samples *= _total_over_core(light, totals, cores + floors, counted, sites)
     samples[: light.count, 1:] *= 1 + light.stretch
     samples[~seen] = np.nan
     return from_samples("intensity", "input units × px²", samples[: light.count]), level
@@ -120,12 +123,12 @@ def _level(light: Light, distance: np.ndarray) -> Level:
     known = np.isfinite(light.image)
     smooth = _smoothed(light.image, light.width / 2)[0]
     gaps = known & (distance > min(3 * light.width, light.spacing / 2))
-    gaps &= distance <= _VACUUM[0] * light.spacing
+    gaps &= distance <= max(_VACUUM) * light.spacing
     if not gaps.any():
         gaps = known
-    for reach in _VACUUM:
+    for reach, share in _VACUUM.items():
         far = known & (distance > reach * light.spacing)
-        if far.sum() > _LEAST_VACUUM * light.spacing**2:
+        if far.sum() > max(_LEAST_VACUUM * light.spacing**2, share * known.sum()):
             empty, near = float(np.median(smooth[far])), gaps & ~far
             if near.any() and empty > np.percentile(smooth[near], 90):
                 break  # it is matter, such as a cap
@@ -134,11 +137,9 @@ def _level(light: Light, distance: np.ndarray) -> Level:
     # The detector's zero cannot be above the image, and is no help in bright field.
     lowest, zero = float(np.percentile(smooth[gaps], 2)), light.noise.offset
     contrast = np.percentile(smooth[known], 99.5) - lowest
-    if (
-        light.sign > 0
-        and light.noise.model != "gaussian"
-        and 0 < lowest - zero < _DEEPEST_ZERO * contrast
-    ):
+    # Noise that lines share has been through a filter, and no longer tells of the electrons.
+    counted = light.noise.model != "gaussian" and not light.noise.is_smoothed
+    if light.sign > 0 and counted and 0 < lowest - zero < _DEEPEST_ZERO * contrast:
         error = _error_of_zero(light)
         if error < _SURE_ZERO * (smooth[known].mean() - zero):
             return Level(zero, DETECTOR, error)
@@ -196,10 +197,8 @@ def _at_edge(light: Light) -> np.ndarray:
     )
 
 
-def _share_of_site(light: Light, sublattice: np.ndarray) -> np.ndarray:
+def _share_of_site(light: Light, sites: np.ndarray) -> np.ndarray:
     """(C,) the mean height of each column's site in its neighbourhood, over that of all sites."""
-    sites = np.full(len(light.positions), NONE)
-    sites[: light.count] = sublattice
     own, every, weight = np.zeros((3, len(sites)))
     for site in range(sites.max() + 1):
         near, columns = sites[light.neighbours] == site, np.sum(sites == site)
@@ -211,12 +210,22 @@ def _share_of_site(light: Light, sublattice: np.ndarray) -> np.ndarray:
 
 
 def _total_over_core(
-    light: Light, totals: np.ndarray, cores: np.ndarray, whole: np.ndarray
+    light: Light, totals: np.ndarray, cores: np.ndarray, whole: np.ndarray, sites: np.ndarray
 ) -> np.ndarray:
     """(C, 1 + S) that ratio in each column's neighbourhood, from the cells that are ``whole``."""
     if not whole.any():
         return np.ones_like(cores)
-    near = _neighbourhoods(light, whole)
+    # A faint site's cell holds more for its core than a bright one's. So the sites count equally,
+    # also beside an edge that cuts off a row of one of them.
+    near = _neighbourhoods(light, whole).tocoo()
+    places, weights = (near.row, sites[near.col]), np.zeros((len(sites), sites.max() + 2))
+    np.add.at(weights, places, near.data)
+    weights = weights[:, :-1]  # the last are the columns on no lattice, which keep their weight
+    usual = weights.sum(axis=1, keepdims=True) / np.sum(weights > 0, axis=1, keepdims=True).clip(1)
+    near.data *= np.pad((usual + 0.1) / (weights + 0.1), ((0, 0), (0, 1)), constant_values=1)[
+        places
+    ]
+    near = near.tocsr()
     # A tenth of an average column joins each neighbourhood, for those that have no light.
     total, core = (near @ part + part[whole].mean(axis=0) / 10 for part in (totals, cores))
     return total / np.where(core > 0, core, np.nan)

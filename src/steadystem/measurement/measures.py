@@ -309,6 +309,8 @@ class Measurement(Mapping[str, Quantity]):
             line, width = np.array(choices.profile), choices.profile_width
             size = self.pixel_size_nm
             self._planes[bond] = planes_along(self.places(name), lattice, line, width, size)
+        if not (bond or self._planes[bond].rows):
+            raise InputError("The profile's line crosses no columns. Draw it longer, or wider.")
         return self._planes[bond].profile(self[name])
 
     def describe(self, atom_id: int) -> str:
@@ -363,7 +365,10 @@ class Measurement(Mapping[str, Quantity]):
                     table[f"id_{column + 1}"] = own
         for heading in ("length", "angle"):
             table[f"{heading}_noise_err"] = self.noise_errors(names[heading])
-        return table | {AXES_COLUMN: np.ones(len(place), int)}
+        table[AXES_COLUMN] = np.ones(len(place), int)
+        if self.choices.site_names:
+            table["sites"] = np.full(len(place), bond.label)
+        return table
 
     def _find_bonds(self) -> list[BondSets]:
         if not self.choices.bonds:

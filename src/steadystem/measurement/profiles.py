@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steadystem.errors import InputError
 from steadystem.measurement.grains import NONE, Lattice
 from steadystem.measurement.lattice import pairing_radius
 from steadystem.measurement.quantity import Quantity, length_of
@@ -136,10 +135,10 @@ def planes_along(
     crossed = [k for k, rows in enumerate(groups) if 0 <= along[rows].mean() <= length]
     if lattice.cells:  # strays between a crystal's planes are no plane
         crossed = [k for k in crossed if keys[k, 0] != NONE or len(groups[k]) > 2]
-    if not crossed:
-        raise InputError("The profile's line crosses no columns. Draw it longer, or wider.")
     scale = np.hypot(*(direction * pixel_size_nm)) if pixel_size_nm else 1.0
     unit = "nm" if pixel_size_nm else "px"
+    if not crossed:
+        return Planes([], np.empty(0, int), scale * along, unit, [])
     middles = np.array([along[rows].mean() for rows in groups])
     species, chains = lattice.species[[rows[0] for rows in groups]], []
     for k in crossed:

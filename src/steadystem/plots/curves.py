@@ -65,7 +65,7 @@ def profile_curves(measured: Measurement, name: str) -> tuple[list[Curve], Table
         curves = [replace(curve, site=curve.site or "mean") for curve in curves]
         name_of = "amplitude of what alternates"
         curves.append(Curve(profile.label, profile.unit, *numbers, name_of, factor * neutral))
-    return curves, {
+    table = {
         f"distance_{profile.distance_unit}": profile.distances,
         "sublattice": profile.sublattice,
         name: profile.values,
@@ -76,6 +76,9 @@ def profile_curves(measured: Measurement, name: str) -> tuple[list[Curve], Table
         f"{name}_alternating": profile.alternating,
         f"{name}_alternating_err": profile.alternating_errors,
     }
+    if measured.choices.site_names and not measured.bond_of(name):
+        table["site"] = np.array([measured.lattice.label(s) for s in profile.sublattice], object)
+    return curves, table
 
 
 def plot_curves(

@@ -303,6 +303,8 @@ class Map:
                 table |= {name: measured[name].values, f"{name}_err": measured[name].errors}
             table["significant"] = measured[self.name].significant.astype(int)
         table[AXES_COLUMN] = np.ones(len(table["y"]), int)
+        if measured.choices.site_names and not self.bond:
+            table["site"] = measured.lattice.names
         return {heading: values[self.rows] for heading, values in table.items()}
 
     @property

@@ -237,7 +237,7 @@ class MeasurePanel(Panel):
             if choices.vacuum_level is not None or choices.beam_level is not None:
                 measured.get("intensity")
             if choices.profile is not None:
-                measured.profile(shown if shown in measured else "exx")
+                measured.profile("exx")
             return measured
 
         def done(measured: Measurement) -> None:
