@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.ndimage import binary_closing
 
 from steadystem.measurement.grains import NONE
 from steadystem.measurement.intensity import DETECTOR, GAPS
@@ -18,7 +19,7 @@ from steadystem.model.finding import CHECK, DO_NOT_USE, FINE, NOTE, Finding
 if TYPE_CHECKING:
     from steadystem.measurement.measures import Measurement
 
-_MOST_STRAYS = 0.2  # of all columns
+_MOST_STRAYS = _MOST_EMPTY = 0.2  # of all columns, and of all cells
 _FEWEST_CELLS, _FEWEST_BONDS = 9, 4
 _HALF_EMPTY = 0.6  # of the fullest site's columns
 _RECALIBRATED = 0.03  # a microscope's own calibration is usually better than this
@@ -78,6 +79,10 @@ def _of_the_cell(measured: "Measurement") -> Iterator[Finding]:
     counts = np.bincount(lattice.sublattice[lattice.grain == 0])
     if counts.max() < _FEWEST_CELLS:
         yield Finding(f"The cell is doubtful, as it repeats only {counts.max()} times. {look}")
+    elif (empty := _empty_share(lattice.indices[lattice.members(0)])) > _MOST_EMPTY:
+        yield Finding(
+            f"The cell is doubtful, as {100 * empty:.0f} % of the cells are empty. {look}"
+        )
     if len(few := np.flatnonzero(counts < _HALF_EMPTY * counts.max())):
         yield Finding(
             f"Many places of {', '.join(map(lattice.label, few))} hold no column. Faint columns "
@@ -101,6 +106,13 @@ def _of_the_cell(measured: "Measurement") -> Iterator[Finding]:
         else:
             text = f"The cell is made of {repeat} subcells, whose columns differ. To ignore that"
         yield Finding(f"{text}, choose {choose}.", CHECK if other.in_doubt else NOTE, place)
+
+
+def _empty_share(indices: np.ndarray) -> float:
+    """The share of the cells between those with these (n, 2) indices that hold no column."""
+    filled = np.zeros(np.ptp(indices, axis=0) + 3, bool)
+    filled[tuple((indices - indices.min(axis=0) + 1).T)] = True
+    return 1 - filled.sum() / binary_closing(filled, np.ones((3, 3))).sum()
 
 
 def _of_the_reference(measured: "Measurement") -> Iterator[Finding]:
