@@ -72,7 +72,7 @@ class BondSets:
         first, last = (intensity.samples[self.rows[:, end]] for end in (0, -1))
         ratios = last / np.where(first[:, :1] > 0, first, np.nan)
         label = f"{self.label} intensity ratio"
-        return from_samples(label, "last / first column", ratios, None if self.polar else 1)
+        return from_samples(label, "ratio", ratios, None if self.polar else 1)
 
     def on_lattice(self, lattice: Lattice, positions: np.ndarray) -> Lattice:
         """The sets as one sublattice, whose indices are the fractions of cells at their centres."""

@@ -282,7 +282,7 @@ def _of_shapes(measured: "Measurement") -> Iterator[Finding]:
 
 def _of_intensities(measured: "Measurement") -> Iterator[Finding]:
     level = measured.level
-    value = value_text(level.value, level.error, " ").strip()
+    value = value_text(level.value, level.error, " ")
     text = (
         f"A bias in the level under the intensities ({value}, {level.source}) would shift them "
         "all, beyond the error bars."

@@ -51,7 +51,7 @@ def spacings(geometry: Geometry, reference: Reference) -> dict[str, Quantity]:
         for suffix, unit, steps in reference.in_each_unit(pixels[axis]):
             label, excess = f"spacing along {name}", lengths[axis] - usual[axis]
             found[f"spacing_{name}{suffix}"] = against(label, unit, np.abs(steps), excess)
-    found["c_over_a"] = from_samples("c/a", "spacing b / spacing a", lengths[1] / lengths[0], 1)
+    found["c_over_a"] = from_samples("c/a", "ratio", lengths[1] / lengths[0], 1)
     angle, usual = (np.abs(np.angle(b * a.conj(), deg=True)) for a, b in (vectors, unstrained))
     found["cell_angle"] = against("angle between a and b", "°", angle, angle - usual)
     return found

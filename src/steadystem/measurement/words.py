@@ -26,7 +26,7 @@ _MOST_LINES = 10  # of grains, and of their pairs
 
 def as_shown(unit: str) -> tuple[float, str]:
     """The factor and unit in which people read a measure: % for a fraction, ° for radians."""
-    return {"": (100.0, "%"), "rad": (180 / np.pi, "°")}.get(unit, (1.0, unit))
+    return {"": (100.0, "%"), "rad": (180 / np.pi, "°"), "ratio": (1.0, "")}.get(unit, (1.0, unit))
 
 
 def value_text(value: float, error: float, unit: str) -> str:
@@ -34,9 +34,9 @@ def value_text(value: float, error: float, unit: str) -> str:
     factor, unit = as_shown(unit)
     value, error = factor * value, factor * error
     if not error > 1e-9 * abs(value):
-        return f"{value:.5g} {unit}"
+        return f"{value:.5g} {unit}".strip()
     digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 12))
-    return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}".replace(" °", "°")
+    return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}".replace(" °", "°").strip()
 
 
 def column(measured: "Measurement", row: int, names: list[str]) -> str:
@@ -53,8 +53,8 @@ def column(measured: "Measurement", row: int, names: list[str]) -> str:
             each = (
                 value_text(quantity.values[k], quantity.errors[k], " ") for k in own[:_MOST_SETS]
             )
-            if values := ", ".join(map(str.strip, each)):
-                lines.append(f"{quantity.label}: {values} {quantity.unit}")
+            if values := ", ".join(each):
+                lines.append(f"{quantity.label}: {values} {as_shown(quantity.unit)[1]}".strip())
             continue
         value = quantity.values[row]
         if name == "count" and np.isfinite(value):

@@ -14,6 +14,9 @@ from steadystem.plots.curves import draw_criterion, draw_histogram
 from steadystem.plots.maps import SITES
 
 _OF_STRAIN = ("exx", "eyy", "exy", "rotation", "spacing", "c_over_a", "cell_angle")
+_NO_REFERENCE = (
+    "Until you draw a region over unstrained crystal, bands of strain count as the scan's error."
+)
 _PAIR = ("Click a column.", "Now click the column at the bond's other end.")
 _ANGLE = (
     "Click the first column, such as a B site.",
@@ -76,6 +79,9 @@ class StrainPage(_AgainstReference):
         measured = self.measured
         self.calibrate.setVisible(bool(measured and measured.reference.calibrated))
         lines = words.turn_lines(measured) + words.calibration_lines(measured) if measured else []
+        uneven = measured and measured.unevenness
+        if uneven and uneven.size.any() and self.choices.reference is None:
+            lines.append(_NO_REFERENCE)
         self.about.say("\n".join(lines))
 
     def _calibrate(self) -> None:
