@@ -44,6 +44,7 @@ def test_lines_that_every_frame_shifts_alike_are_pointed_out(film):
     ("options", "words"),
     [
         ({"flyback": 10}, "flyback"),
+        ({"flyback": 10, "angles": (0, 90)}, "After the flyback"),
         ({"dose": 2}, "error bars above the background"),
     ],
 )

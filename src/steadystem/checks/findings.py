@@ -41,6 +41,7 @@ def check(
         recording.hot_pixels(frames),
         recording.flicker(result),
         scan.shared_motion(result),
+        scan.steep_flyback(result),
         scan.steady_drift(result),
     ]
     return [finding for finding in found if finding]

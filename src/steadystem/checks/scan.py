@@ -8,6 +8,7 @@ from steadystem.checks.wording import place_of, some
 from steadystem.model.finding import CHECK, DO_NOT_USE, NOTE, Finding
 from steadystem.model.motion import Motion
 from steadystem.model.result import Result
+from steadystem.scanfit.terms.flyback import Flyback
 
 _CREDIBLE = 4.0  # times the spread that the differences between frames give the mean of them
 _HARMLESS, _RUINOUS = 0.4, 2.0  # widths of shared motion
@@ -15,6 +16,7 @@ _EDGE = 2.0  # widths; the outermost lines see what few other frames do, and mov
 _ASTRAY, _SOME_LINES = 5.0, 0.1  # widths, and a share of a frame's lines
 _SETTLING = 0.1  # share of a line over which the beam may be settling
 _SIGNIFICANT, _STRETCHED = 4.0, 0.06  # standard errors, and the columns' change of shape there
+_STEEP = 0.3  # px per px. A bend of 0.2 is corrected well, and three in four of 0.5 were not.
 _FEWEST = 12  # columns, for a standard error
 _LARGE, _NOTICEABLE = 0.01, 5e-4  # strains
 _FAR = 1.3  # px in a frame's time
@@ -106,6 +108,24 @@ def flyback(result: Result, around: Surroundings) -> Finding | None:
         "their error bars. Leave that strip out, or alternate 0° and 90° scans."
     )
     return Finding(text, place=place_of(places[settling.argmax()]))
+
+
+def steep_flyback(result: Result) -> Finding | None:
+    """Rotated scans measure the bend after the flyback, but find only a part of a steep one."""
+    motion, amplitudes = result.estimate.motion, result.estimate.bends.get(Flyback.name)
+    if amplitudes is None:
+        return None
+    along = np.arange(motion.shape[motion.fast_axis])
+    shapes = Flyback(motion, True, result.atom_width).shapes(0 * along, along)
+    bend = np.linalg.norm(shapes @ amplitudes.reshape(-1, 2), axis=1)
+    if not (slope := np.abs(np.diff(bend)).max()) > _STEEP:
+        return None
+    return Finding(
+        f"After the flyback, the beam starts each line at least {bend.max():.0f} px off and "
+        f"distorts the image there by {slope:.0%}. So steep a bend may be only partly corrected, "
+        "and positions are then off by more than their error bars. Lengthen the flyback time, or "
+        "crop the start of the lines."
+    )
 
 
 def steady_drift(result: Result) -> Finding | None:
