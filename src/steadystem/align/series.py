@@ -9,6 +9,7 @@ from steadystem.align import directions, landmarks, sense
 from steadystem.align.angles import choose_sense, scan_angles
 from steadystem.align.cells import Stack, mean_of, reduce
 from steadystem.align.groups import align_alike, align_groups, settle
+from steadystem.align.paths import follow_path
 from steadystem.align.rigid import Matcher
 from steadystem.errors import InputError
 from steadystem.model.finding import Finding
@@ -72,7 +73,7 @@ def align(
     mirror = 1 if fast else -1  # transposing the frames reverses their angles
     angles, guessed = scan_angles(frames, settings, images, width / factor, mirror)
     stack = Stack(images, mirror * angles[used], width / factor, workers, marks)
-    rigid = rigid or series.path is not None
+    path, rigid = None if rigid else series.path, rigid or series.path is not None
     keys = np.round(stack.angles % 360, 2)
     groups = [np.flatnonzero(keys == a) for a in dict.fromkeys(keys.tolist())]
     margins, strong, notes = np.full(len(used), np.inf), False, []
@@ -96,6 +97,8 @@ def align(
         margins = settle(stack, groups, margins, rigid)
 
     motion = _full_size(stack, frames, angles, factor, fast)
+    if path is not None:
+        motion = follow_path(frames, motion, path, width, factor, workers)
     if settings.roi is not None and series.path is None:
         motion = _windowed(motion, settings.roi, 5 * width)
     motion = motion.moved(-motion.first_mean())

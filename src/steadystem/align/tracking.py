@@ -85,6 +85,16 @@ def _best_path(
     # On a perfect lattice nothing else keeps a frame from wandering off by lattice vectors.
     far = np.linspace(-1, 1, 2 * radius + 1, dtype=np.float32) ** 2
     costs += (far[:, None] + far) * np.float32(_TETHER * radius / len(image))
+    return cheapest_path(costs, squares, slip, step)
+
+
+def cheapest_path(
+    costs: np.ndarray, squares: np.ndarray, slip: np.ndarray, step: float
+) -> tuple[np.ndarray, float]:
+    """The (rows, 2) offsets with the least sum of ``costs`` and of their steps' price, and that.
+
+    ``slip`` is the move of each row's window, and ``squares`` give the fractions of a cell.
+    """
     steps = np.arange(-_LONGEST_STEP, _LONGEST_STEP + 1) + slip[..., None]
     return _viterbi(costs, squares, steps**2 / (2 * step**2))
 
