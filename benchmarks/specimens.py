@@ -39,6 +39,8 @@ def _shared(name: str) -> Trial:
     table = np.genfromtxt(DATA / "specimens" / f"{name}.csv", delimiter=",", names=True)
     positions = np.column_stack([table["y"], table["x"]])
     truth = Atoms(positions, table["peak"], kinds=table["sublattice"])
+    if name == "long_drift":  # its truth is as the middle of the series saw it
+        truth = replace(truth, positions=positions + 14.5 * np.array([3, 6]))
     options = {"angles": (0, 90)} if name == "flyback" else {}
     return Trial(np.asarray(read(DATA / "specimens" / f"{name}.tif").frames), truth, options)
 

@@ -96,5 +96,11 @@ class Stack:
         return mean_of(*self.total(angle, members, corner, shape))
 
 
+def signal_share(images: list[np.ndarray]) -> float:
+    """The share of the cells' variance that is signal: noise does not carry over between rows."""
+    some = [np.nan_to_num(image) for image in images[:: -(-len(images) // 4)]]
+    return float(np.median([np.mean(a[1:] * a[:-1]) / max(np.mean(a * a), 1e-30) for a in some]))
+
+
 def mean_of(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return (sums / np.where(counts > 0.3, counts, np.nan)).astype(np.float32)

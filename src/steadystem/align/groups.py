@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from steadystem.align import directions, tracking
-from steadystem.align.cells import Stack, mean_of
+from steadystem.align.cells import Stack, mean_of, signal_share
 from steadystem.align.chain import follow_series, second_look
 from steadystem.align.rigid import SAME_PEAK, USUAL_STEP, Expectation, Match, Matcher
 from steadystem.model.scan import rotation
@@ -16,6 +16,9 @@ _GENTLE, _ROUGH = 0.5, 0.85  # cells per row: the step that tracking allows for
 _BEYOND_DOUBT = 6.0  # log odds of a shift, above which a second look is not worth its time
 _RIGID_MATCH = 0.6  # correlation: strongly distorted frames stay under it at any shift
 _STRONG = 1.0  # `tracking.roughness` at which a column no longer meets itself in the next frame
+# A row's signal over its noise, in power, times its length in widths. Tracking went astray at 4,
+# and helped at 15.
+_LEAST_SIGNAL = 8.0
 _BOOTSTRAP, _STARTS = 16, 4  # frames that strong distortion is first solved on, and attempts
 
 
@@ -28,6 +31,8 @@ def align_alike(stack: Stack, members: np.ndarray, rigid: bool) -> tuple[np.ndar
     margins = np.array([match.margin for match in matches])
     if rigid:
         return margins, False
+    if is_too_faint(stack):
+        return _undo_hops(stack, members, median_filter(shifts[:, 0], (9, 1))), False
 
     # Strong distortion leaves no rigid match to speak of, and then staying put is the best guess.
     trusted = np.array([match.correlation > _RIGID_MATCH for match in matches])[:, None, None]
@@ -43,6 +48,12 @@ def align_alike(stack: Stack, members: np.ndarray, rigid: bool) -> tuple[np.ndar
     if _track(stack, members):
         margins = np.zeros(len(members))  # the rigid matches were made on a distorted lattice
     return margins, False
+
+
+def is_too_faint(stack: Stack) -> bool:
+    """Whether a row holds too few electrons to be tracked. The fit's prior then does better."""
+    share = signal_share(stack.images)
+    return share * stack.shape[1] / stack.width < _LEAST_SIGNAL * (1 - share)
 
 
 def _track(stack: Stack, members: np.ndarray) -> bool:

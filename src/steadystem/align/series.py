@@ -7,8 +7,8 @@ import numpy as np
 
 from steadystem.align import directions, landmarks, sense
 from steadystem.align.angles import choose_sense, scan_angles
-from steadystem.align.cells import Stack, mean_of, reduce
-from steadystem.align.groups import align_alike, align_groups, settle
+from steadystem.align.cells import Stack, mean_of, reduce, signal_share
+from steadystem.align.groups import align_alike, align_groups, is_too_faint, settle
 from steadystem.align.paths import follow_path
 from steadystem.align.rigid import Matcher
 from steadystem.errors import InputError
@@ -87,6 +87,7 @@ def align(
             f"at least {_FEW} frames."
         )
         notes.append(Finding(text))
+    rigid = rigid or is_too_faint(stack)
     if sense.is_turned(stack.angles).any():
         odds = sense.odds_of_sense(stack, groups)
         sign, said = choose_sense(angles, odds, given=settings.angles is not None, guessed=guessed)
@@ -168,9 +169,7 @@ def _matches(stack: Stack) -> np.ndarray:
 
 def _unrelated(images: list[np.ndarray], match: np.ndarray, strong: bool) -> bool:
     """Whether the frames show something, and yet most have nothing to do with the others."""
-    # Noise does not carry over from one row to the next, so this is the match to be expected.
-    rows = [np.nan_to_num(image) for image in images[:: -(-len(images) // 4)]]
-    signal = np.median([np.mean(a[1:] * a[:-1]) / max(np.mean(a * a), 1e-30) for a in rows])
+    signal = signal_share(images)  # the match to be expected
     # Tracking that allows for strong distortion finds some match in anything.
     return bool(signal > 0.25 and np.median(match) < (0.8 if strong else 0.5) * signal)
 
