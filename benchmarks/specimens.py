@@ -20,10 +20,14 @@ from scoring import periodic_motion, score
 from tables import Rows, parser_for, rms, run
 
 from steadystem import Atoms, InputError, Result, fit, read, simulate, simulate_specimen
+from steadystem.model.resampling import within
 
 DATA = Path(os.environ.get("STEADYSTEM_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 _KINDS = ("film", "superlattice", "cap", "surface", "wedge")
 _SMEAR = (0.25, 0.75, 0)  # a quarter of the counts is recorded one pixel late
+# These lists of columns are as the middle of the series saw them, so far from the first frame.
+# Matched to the nearest site instead, each column would meet another cell's disorder.
+_MIDWAY = {"long_drift": (43.5, 87.0), "sparse": (4.4, 11.6)}
 _SMALL_MARGIN = 16.0  # pixels, so that a small frame keeps enough columns to judge
 
 
@@ -39,8 +43,7 @@ def _shared(name: str) -> Trial:
     table = np.genfromtxt(DATA / "specimens" / f"{name}.csv", delimiter=",", names=True)
     positions = np.column_stack([table["y"], table["x"]])
     truth = Atoms(positions, table["peak"], kinds=table["sublattice"])
-    if name == "long_drift":  # its truth is as the middle of the series saw it
-        truth = replace(truth, positions=positions + 14.5 * np.array([3, 6]))
+    truth = replace(truth, positions=positions + _MIDWAY.get(name, 0))
     options = {"angles": (0, 90)} if name == "flyback" else {}
     return Trial(np.asarray(read(DATA / "specimens" / f"{name}.tif").frames), truth, options)
 
@@ -101,6 +104,7 @@ SPECIMENS = {name: partial(_shared, name) for name in (*_KINDS, "flyback")} | _t
         "support-dose10": ("support", {"dose": 500}),
     }
 )
+HARD = {name: partial(_shared, name) for name in _MIDWAY}
 FADING = _table(
     {
         f"{kind}-{change}": (kind, {change: 0.1, "seed": 1, "tilt": tilt})
@@ -205,7 +209,7 @@ def varied(number: int) -> Trial:
 
 
 VARIED = {f"varied-{number}": partial(varied, number) for number in range(120)}
-TRIALS = SPECIMENS | FADING | SINGLE | POLAR | VARIED
+TRIALS = SPECIMENS | HARD | FADING | SINGLE | POLAR | VARIED
 
 
 def trial(name: str) -> Trial:
@@ -245,6 +249,26 @@ def specimens(args: Namespace) -> Rows:
     """Specimens: 3 % wrong, 0.2 px, error over bar 0.7 to 1.5, and 2 px of shared motion."""
     for name in _chosen(args, SPECIMENS):
         yield specimen_row(name, *trial(name))
+
+
+def hard(args: Namespace) -> Rows:
+    """Long drift: 0.12 px and 1.5 bars in the shared view. Sparse counts: 3 % wrong and 0.35 px."""
+    for name in _chosen(args, HARD):
+        frames, truth, options = trial(name)
+        result = fit(frames, **options)
+        truth = truth[
+            within(ndimage.binary_erosion(result.estimate.view, iterations=4), truth.positions)
+        ]
+        found = score(result, truth)
+        yield {
+            "Series": name,
+            "Missed / of": (found.missed, found.columns),
+            "Error, y / x (px)": found.error,
+            "Error / bar": found.error_over_bar,
+            "Met": found.missed <= 0.03 * found.columns
+            and found.error.max() <= (0.35 if name == "sparse" else 0.12)
+            and found.error_over_bar.max() <= 1.5,
+        }
 
 
 def fading(args: Namespace) -> Rows:
@@ -343,6 +367,7 @@ def _chosen(args: Namespace, trials: dict[str, Any]) -> list[str]:
 
 _TRIALS_OF = {
     specimens: SPECIMENS,
+    hard: HARD,
     fading: FADING,
     periodic: SINGLE,
     offsets: POLAR,
