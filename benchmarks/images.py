@@ -2,7 +2,8 @@
 
 The series have 12 frames of 256² and 1 px of line jitter. Errors are rms over both axes, 16 lines
 from the edges, after the slow warp that all frames share is taken out. The limit is the Bayesian
-Cramér-Rao bound for a line on a known sample, under the true jitter.
+Cramér-Rao bound for a line on a known sample, under the true jitter. The error between frames
+leaves out all that they share, which scans in one direction cannot tell from the sample.
 """
 
 import sys
@@ -26,16 +27,17 @@ _FILE_LIMIT = 0.12  # px, for specimens/porous.tif
 PRESETS["lines"] = Preset(drift=0.05, jitter=_JITTER, shift=0.5)
 
 
-def line_error(found: np.ndarray, true: np.ndarray, angles: np.ndarray) -> float:
-    """From (K, lines, 2) displacements. Each scan direction has its own slow warp."""
+def line_error(found: np.ndarray, true: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Without each scan direction's slow warp, and without all that its frames share."""
     misses, rests = (found - true)[:, _MARGIN:-_MARGIN], []
     lines = np.arange(misses.shape[1], dtype=float)
     knots = np.arange(-3 * _SLOW, len(lines) + 4 * _SLOW, _SLOW, dtype=float)
     slow = BSpline.design_matrix(lines, knots, 3).toarray()
     for angle in np.unique(angles):
         own = misses[angles == angle]
-        rests.append(own - slow @ np.linalg.lstsq(slow, own.mean(0))[0])
-    return float(np.sqrt(np.mean(np.concatenate(rests) ** 2)))
+        warp, count = slow @ np.linalg.lstsq(slow, own.mean(0))[0], len(own)
+        rests.append([own - warp, (own - own.mean(0)) * np.sqrt(count / (count - 1))])
+    return np.sqrt(np.mean(np.concatenate(rests, axis=1) ** 2, axis=(1, 2, 3)))
 
 
 def limit(made: SimulatedTexture, angles: np.ndarray) -> float:
@@ -69,10 +71,16 @@ def lines(args: Namespace) -> Rows:
         for seed in range(args.first_seed, args.first_seed + 3):
             made = simulate_texture("lines", seed=seed, **options)
             error = line_error(ours(made.series, 12), made.displacement.mean(2), angles)
-            found.append((error, limit(made, angles)))
-        error, best = rms(found)
-        row = {"Error (px)": error, "Limit (px)": best, "Ratio": error / best}
-        yield {"Series": name, **row, "Met": error <= 1.3 * best}
+            found.append((*error, limit(made, angles)))
+        error, own, best = rms(found)
+        yield {
+            "Series": name,
+            "Error (px)": error,
+            "Between frames (px)": own,
+            "Limit (px)": best,
+            "Ratios": (error / best, own / best),
+            "Met": error <= 1.3 * best,
+        }
 
 
 def peers(args: Namespace) -> Rows:
@@ -91,9 +99,9 @@ def peers(args: Namespace) -> Rows:
         "SteadySTEM": lambda: ours(frames, len(frames)),
     }
     for name, method in chosen(args, methods):
-        error = line_error(np.array(method()), true, np.zeros(len(frames)))
+        error, own = line_error(np.array(method()), true, np.zeros(len(frames)))
         met = error <= 1.3 * _FILE_LIMIT if name == "SteadySTEM" else None
-        yield {"Method": name, "Error (px)": error, "Limit (px)": _FILE_LIMIT, "Met": met}
+        yield {"Method": name, "Error (px)": error, "Between frames (px)": own, "Met": met}
 
 
 def speed(args: Namespace) -> Rows:
