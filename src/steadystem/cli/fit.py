@@ -97,7 +97,7 @@ def _fit_and_write(
     check_least_memory(series, settings)
     usable_frames(series, settings)  # refuse before the solver is loaded or compiled
     checkpoint = io.Checkpoint(
-        folder, series, settings, atoms, args.checkpoint_every, held and held.result
+        folder, series, settings, atoms, args.checkpoint_every, held.result if held else None
     )
     with stop_on_interrupt() as stop:  # the writing too, so that a late Ctrl-C loses nothing
         result = _fit(series, settings, atoms, held, checkpoint, stop, args.quiet)

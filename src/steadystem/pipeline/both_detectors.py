@@ -55,7 +55,8 @@ def with_first_candidates(detection: Detection) -> Detection:
     missing = np.setdiff1d(np.flatnonzero(within(estimate.view, theirs.positions)), rows)
     sites = _predicted(detection, found.positions[rows < 0])
     places = np.vstack([theirs.positions[missing], sites])
-    added = Atoms(places, detection.threshold, widths=detection.atom_width)
+    ones = np.ones(len(places))
+    added = Atoms(places, detection.threshold * ones, widths=detection.atom_width * ones)
     below = below[below.heights < detection.threshold]
     below = below[KDTree(added.positions).query(below.positions)[0] > _SAME * detection.atom_width]
     parts = (found, added, below)
@@ -134,9 +135,10 @@ def _motion_errors(positions: np.ndarray, estimate: Estimate) -> np.ndarray:
     )
     weights = 1 / (1 + gaps**2) / np.sum(first.atoms.position_errors[near] ** 2, axis=-1)
     weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
-    return sum(
-        w[:, None, None] * first.error_draws[n] for w, n in zip(weights.T, near.T, strict=True)
-    )
+    total = np.zeros((len(positions), *first.error_draws.shape[1:]), np.float32)
+    for weight, rows in zip(weights.T, near.T, strict=True):
+        total += weight[:, None, None] * first.error_draws[rows]
+    return total
 
 
 def shift_found(result: Result) -> list[Finding]:

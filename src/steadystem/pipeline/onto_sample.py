@@ -6,6 +6,7 @@ it would look there: turned, magnified, and with the scan's brightness and focus
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -67,7 +68,8 @@ def fit_onto_sample(
     expected = _expected(series, held, sign * first, fast, angles[used[0]])
 
     fits: list[tuple[Estimate, Outcome]] = []
-    placings, placements = [], np.tile(np.eye(2, 3), (len(angles), 1, 1))
+    placings: list[Placing] = []
+    placements = np.tile(np.eye(2, 3), (len(angles), 1, 1))
     for done, k in enumerate(used):
         yield Progress("Finding where the scan lies", done / len(used))
         workers.check()
@@ -94,7 +96,11 @@ def fit_onto_sample(
     findings += placed.check(result, series, placings)
     if held.verdict != "fine":
         findings.append(Finding("The fit whose sample is held has warnings.", held.verdict))
-    estimated = {"invert": sign < 0, "fast_axis": "yx"[fast], "threads": workers.threads}
+    estimated: dict[str, Any] = {
+        "invert": sign < 0,
+        "fast_axis": "yx"[fast],
+        "threads": workers.threads,
+    }
     seconds = time.perf_counter() - began
     return replace(
         result.with_findings(findings),

@@ -67,7 +67,7 @@ def held_estimate(series: Series, earlier: Earlier, workers: Workers) -> Steps[E
         findings.append(Finding(text, first.verdict))
     atoms = first.atoms[first.atoms.status == "ok"]
     if estimate.first is None:
-        atoms = replace(atoms, detectors=names[0], first_heights=atoms.heights)
+        atoms = replace(atoms, detectors=np.array(names[0]), first_heights=atoms.heights)
     draws = first.error_draws[first.atoms.status == "ok"]
     return replace(estimate, first=FirstFit(atoms, draws, names[1], tuple(findings)))
 

@@ -1,5 +1,6 @@
 """Under Series: add a second detector of the same scans, or a slow scan of the same place."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -7,10 +8,12 @@ from pathlib import Path
 from steadystem import io
 from steadystem.gui.control import actions, dialogs
 from steadystem.gui.control.companions import add_detector, add_scan
+from steadystem.gui.control.workspace import Workspace
 from steadystem.gui.panels.base import Panel
 from steadystem.gui.panels.controls import Note, Page
 from steadystem.gui.panels.findings import FindingList
 from steadystem.gui.panels.other_frames import OtherFrames
+from steadystem.model.series import Series
 
 
 class CompanionPage(Page):
@@ -22,19 +25,13 @@ class CompanionPage(Page):
             "Add as detector",
             "These frames were recorded together with the series, as ABF is with HAADF. Fit them "
             "with its motion, and list both detectors' columns in one table.",
-            lambda: (
-                (read := self.frames.reader("Second detector"))
-                and add_detector(panel.workspace, read)
-            ),
+            partial(self._add, add_detector, "Second detector"),
         )
         self.add_scan = panel.button(
             "Add as slow scan",
             "This is the dark-field image of an EELS, EDS or 4D-STEM scan of the same place. Put "
             "it onto the fitted sample, so that its spectra can be corrected.",
-            lambda: (
-                (read := self.frames.reader("Image of the slow scan"))
-                and add_scan(panel.workspace, read)
-            ),
+            partial(self._add, add_scan, "Image of the slow scan"),
         )
         self.about, self.findings = Note(), FindingList(panel)
         self.place = panel.button(
@@ -69,6 +66,10 @@ class CompanionPage(Page):
         self.about.say(" ".join(texts))
         self._scan_row.setVisible(session.scan is not None)
         self.findings.offer(session.scan_findings)
+
+    def _add(self, add: Callable[[Workspace, Callable[[], Series]], None], title: str) -> None:
+        if read := self.frames.reader(title):
+            add(self._workspace, read)
 
     def _export(self) -> None:
         workspace, session = self._workspace, self._workspace.session
