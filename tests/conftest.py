@@ -29,6 +29,8 @@ _SLOW = (  # many fits, or other processes
     "tests/io/test_work.py",
     "tests/pipeline/test_accuracy.py",
     "tests/pipeline/test_compiling.py",
+    "tests/pipeline/test_onto_sample.py",
+    "tests/pipeline/test_second_detector.py",
     "tests/pipeline/test_steps.py",
     "tests/project/test_docs.py::test_python_examples_run",
     "tests/project/test_install.py",

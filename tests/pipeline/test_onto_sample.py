@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 import steadystem
 from steadystem import io
+from steadystem.gui.session.saving import from_work
 from steadystem.io.spectra import read_spectra
 from steadystem.model.scan import pixel_grid, to_sample
 from steadystem.simulation.companions import A_SITE, slow_scan
@@ -101,6 +102,8 @@ def test_the_command_writes_the_displacement_spectra_sums_and_positions(
     assert command("fit", "adf.tif", "--sample", "sample.h5", "-o", "slow").status == 0
     with h5py.File("slow/result.h5") as file:
         assert np.std(pixel_grid((72, 72)) + file["displacement"][0] - made.places) < 0.25
+    session = from_work(io.load_work("slow/result.h5"))  # as napari opens it
+    assert session.scan.shape == (1, 72, 72) and session.series.shape == (4, 192, 192)
     for flags in ("eels.npy -o e.hspy", "eels.npy --energy 5,11 -o sums.csv"):
         assert command("apply", "slow", *flags.split()).status == 0
     cube = read_spectra("e.hspy")
