@@ -68,7 +68,7 @@ def test_atoms_that_are_as_likely_false_as_true_are_counted(film):
     assert columns.unsure(film) is None
     atoms = replace(film.atoms, probabilities=np.full(len(film.atoms), 0.6))
     finding = columns.unsure(replace(film, atoms=atoms))
-    assert finding.level == "check" and f"About {0.4 * len(atoms):.0f} of" in finding.text
+    assert finding.level == "check" and f"At least {0.4 * len(atoms):.0f} of" in finding.text
 
 
 @pytest.mark.parametrize(("count", "level"), [(1, "note"), (6, "check")])

@@ -46,3 +46,9 @@ def test_an_image_without_noise_gets_no_motion():
     result = fit(made.series)
     assert np.abs(result.displacement(0)).max() < 0.1
     assert np.abs(errors_and_bars(result, made.atoms)[0]).max() < 0.05
+
+
+def test_the_misfit_of_a_simulation_leaves_its_columns_clear(real_data):
+    result = fit(real_data / "frames" / "PbTiO3_multislice.dm4")
+    assert np.abs(result.displacement(0)).max() < 0.3
+    assert np.median(result.atoms.position_errors) < 0.3

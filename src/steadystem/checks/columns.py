@@ -38,11 +38,11 @@ def unsure(result: Result) -> Finding | None:
     weakest, place = np.quantile(clearness, _FAINT_SHARE), atoms.positions[np.argmin(clearness)]
     if false > max(_FALSE_SHARE * len(atoms), 1):
         text = (
-            f"About {false:.0f} of the {len(atoms)} atoms are likely to be noise, or the texture "
-            f"of a support: the faintest stand {weakest:.1f} error bars above the background. As "
-            "many may be missed, so counts, densities and neighbour distances are rough. The table "
-            "gives each atom's probability. More frames help against noise, and a thinner support "
-            "against texture."
+            f"At least {false:.0f} of the {len(atoms)} atoms are likely to be noise, or the "
+            f"texture of a support: the faintest stand {weakest:.1f} error bars above the "
+            "background. As many may be missed, so counts, densities and neighbour distances are "
+            "rough. The table gives each atom's probability. More frames help against noise, and "
+            "a thinner support against texture."
         )
     elif weakest < _CLEAR:
         text = (

@@ -15,7 +15,8 @@ _HARMLESS, _RUINOUS = 0.4, 2.0  # widths of shared motion
 _EDGE = 2.0  # widths; the outermost lines see what few other frames do, and move no column
 _ASTRAY, _SOME_LINES = 5.0, 0.1  # widths, and a share of a frame's lines
 _SETTLING = 0.1  # share of a line over which the beam may be settling
-_SIGNIFICANT, _STRETCHED = 4.0, 0.06  # standard errors, and the columns' change of shape there
+_CLEAR, _STRETCHED = 5.0, 0.06  # standard errors, and the columns' change of shape there
+_SIGNIFICANT = 4.0  # standard errors of the drift's speed
 _STEEP = 0.3  # px per px. A bend of 0.2 is corrected well, and three in four of 0.5 were not.
 _FEWEST = 12  # columns, for a standard error
 _LARGE, _NOTICEABLE = 0.01, 5e-4  # strains
@@ -100,7 +101,7 @@ def flyback(result: Result, around: Surroundings) -> Finding | None:
     settling = np.exp(-places[:, motion.fast_axis] / (_SETTLING * length))
     line, spread = np.polyfit(settling, stretches[usable], 1, w=atoms.heights[usable], cov=True)
     change = abs(line[0]) * np.ptp(settling)
-    if change < _STRETCHED or line[0] ** 2 < _SIGNIFICANT**2 * spread[0, 0]:
+    if change < _STRETCHED or line[0] ** 2 < _CLEAR**2 * spread[0, 0]:
         return None
     text = (
         f"Columns in the first {2 * _SETTLING * length:.0f} px of the scan lines are stretched, as "

@@ -19,6 +19,7 @@ _REVISED = 0.5  # the change that their revision counts for
 _ABSORBED = 2.5
 _LEAST_INFLATION = 0.7  # resampling by the microscope's software can make noise look too small
 _LIKE_A_COLUMN = 1.8  # widths; set on frames that were blurred by 0.7 to 1.5 px, or enlarged
+_MOST_ALIKE = 1.2  # as under that blur of 1.5 px; what reaches further is misfit and not noise
 _STALE = 0.6  # relative change of a strength, weight or height
 
 
@@ -122,4 +123,5 @@ def _across_lines(problem: Problem) -> float:
     The more such noise looks like a column, the more of it the fit takes out of the residuals.
     """
     lines = problem.noise.across
-    return lines * math.exp((lines**2 - 1) / (_LIKE_A_COLUMN * problem.shared.width) ** 2)
+    likeness = (lines**2 - 1) / (_LIKE_A_COLUMN * problem.shared.width) ** 2
+    return lines * math.exp(min(likeness, _MOST_ALIKE))
