@@ -125,8 +125,8 @@ def find_bonds(
     polar, chord, straight = bool(kinds[0] != kinds[-1]), shape[-1] - shape[0], False
 
     def pairs(start: int, end: int) -> np.ndarray:
-        among = (np.flatnonzero(sound & (species == kinds[each])) for each in (start, end))
-        return _pairs(points, *among, abs(shape[end] - shape[start]))
+        starts, ends = (np.flatnonzero(sound & (species == kinds[each])) for each in (start, end))
+        return _pairs(points, starts, ends, abs(shape[end] - shape[start]))
 
     if len(example) == 2:
         rows = pairs(0, 1)

@@ -83,7 +83,7 @@ def _of_the_cell(measured: "Measurement") -> Iterator[Finding]:
         yield Finding(
             f"The cell is doubtful, as {100 * empty:.0f} % of the cells are empty. {look}"
         )
-    if len(few := np.flatnonzero(counts < _HALF_EMPTY * counts.max())):
+    if len(few := np.flatnonzero(counts < _HALF_EMPTY * counts.max()).tolist()):
         yield Finding(
             f"Many places of {', '.join(map(lattice.label, few))} hold no column. Faint columns "
             f"may have been missed, or the cell may be too large. {look}",
@@ -202,7 +202,9 @@ def _of_offsets(measured: "Measurement") -> Iterator[Finding]:
         if choices.offset_sites
         else cell.species != cell.species[0]
     )
-    without = ", ".join(cell.label(site) for site in np.flatnonzero(wanted) if site not in caged)
+    without = ", ".join(
+        cell.label(site) for site in np.flatnonzero(wanted).tolist() if site not in caged
+    )
     polarity = ""
     if measured.dumbbell is not None:
         example = _listed(measured.dumbbell)

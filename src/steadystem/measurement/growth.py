@@ -76,7 +76,7 @@ def like(model: Grain, free: np.ndarray, seed: int) -> Grain | None:
     # Of the turns that the crystal's symmetry makes about equal, the least is taken.
     good = 1.4 * min(option[2] for option in options)
     *_, start, turned = min((o for o in options if o[2] < good), key=lambda option: option[:3])
-    return grown(columns, free, replace(cell, vectors=_as_rows(turned)), seed, start)
+    return grown(columns, free, replace(cell, vectors=_as_rows(turned)), seed, int(start))
 
 
 def _placed(cell: Cell, vectors: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -44,7 +44,7 @@ class Measure(NamedTuple):
 
     group: str
     is_length: bool = False
-    applies: Callable[["Measurement"], object] = lambda _: True
+    applies: Callable[[Any], object] = lambda _: True
 
 
 MEASURES = {

@@ -70,7 +70,7 @@ def choose_cell(grain: Grain) -> tuple[np.ndarray, list[Multiple]]:
     chosen = best_among((overlap >= _REPEATS) | (sizes == 1))
     longest = best_among((overlap >= _SHOWS) | (sizes == 1), leeway=_CLEARLY / 2)
     if sizes[longest] <= 2 * sizes[chosen]:
-        near = np.flatnonzero((sizes > sizes[chosen]) & (sizes <= 2 * sizes[chosen]))
+        near = np.flatnonzero((sizes > sizes[chosen]) & (sizes <= 2 * sizes[chosen])).tolist()
         ordered = (c for c in near if divisors(c)[chosen] and _orders(grain, cells[[chosen, c]]))
         if (doubled := next(ordered, None)) is not None:
             return cells[doubled], [Multiple(cells[chosen])]
@@ -97,8 +97,8 @@ def _orders(grain: Grain, cells: np.ndarray) -> bool:
     """
     small, large = (grain.in_cell(cell) for cell in cells)
     for site in range(len(small.counts)):
-        halves = np.unique(large.site[small.site == site])
-        halves = [grain.columns.brightness[large.site == half] for half in halves]
+        parts = np.unique(large.site[small.site == site])
+        halves = [grain.columns.brightness[large.site == part] for part in parts]
         if len(halves) == 2 and min(map(len, halves)) >= _FEWEST_PAIRS:
             error = np.sqrt(sum(half.var() / len(half) for half in halves))
             if abs(halves[0].mean() - halves[1].mean()) > _ORDERED + 4 * error:

@@ -221,8 +221,8 @@ def _stretch_between_grains(geometry: Geometry, to_length: LinearMap) -> complex
     cells = [cell.vectors @ np.array([1j, 1]) for cell in geometry.lattice.cells]
     tried = np.array([0, _USUAL_STRETCH, 1j * _USUAL_STRETCH])
     cells = [to_length(cell[:, None] + tried * cell[:, None].conj()) for cell in cells]
-    shears = [shear_between(cell, cells[0]) for cell in cells[1:]]
-    shears = np.reshape([shear for shear in shears if shear is not None], (-1, 3))
+    found = (shear_between(cell, cells[0]) for cell in cells[1:])
+    shears = np.reshape([shear for shear in found if shear is not None], (-1, 3))
     shears = np.vstack([shears.real, shears.imag])
     design = shears[:, 1:] - shears[:, :1]
     normal = design.T @ design + _USUAL_SHEAR**2 * np.eye(2)

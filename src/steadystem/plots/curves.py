@@ -1,5 +1,6 @@
 """Profiles and histograms of a measurement. Each `draw_` clears its figure."""
 
+import textwrap
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from steadystem.plots.maps import label_of
 from steadystem.plots.theme import LIGHT, Canvas, Theme, add_legend, add_title, new_axes
 
 _BINS_PER_COMPONENT = 6
+_LETTERS = 20  # in a line of the label beside a low plot
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +110,7 @@ def draw_profile(figure: Canvas, measured: Measurement, name: str, theme: Theme 
     (axes,) = new_axes(figure, theme)
     plot_curves(axes, curves, [theme.colour(k) for k in range(len(curves))], theme.text)
     axes.set_xlabel(f"distance along the line ({'nm' if measured.pixel_size_nm else 'px'})")
-    axes.set_ylabel(label_of(measured[name].label, measured[name].unit))
+    axes.set_ylabel(textwrap.fill(label_of(measured[name].label, measured[name].unit), _LETTERS))
     if len(curves) > 1:
         add_legend(axes, theme)
     return table

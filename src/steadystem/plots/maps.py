@@ -152,15 +152,13 @@ class Map:
             low, high = 0, self.longest
         elif quantity.period is not None:
             half = as_shown(quantity.unit)[0] * quantity.period / 2
-            low, high, usual = (
-                -half,
-                half,
-                "hsv" if self.bond else "twilight",
-            )  # lines must be light
+            low, high = -half, half
+            usual = "hsv" if self.bond else "twilight"  # dark lines would be lost on the image
         elif quantity.neutral is not None:
             neutral = as_shown(quantity.unit)[0] * quantity.neutral
             reach = np.percentile(np.abs(values - neutral), _SHOWN) or 1.0
             low, high, usual = neutral - reach, neutral + reach, "RdBu_r"
+            usual = "coolwarm" if self.bond else usual
         elif self.is_count:
             low, high = values.min(), values.max()
         low, high = self.style.limits_of(self.name) or (low, high)

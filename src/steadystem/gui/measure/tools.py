@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from qtpy.QtWidgets import QWidget
 
 from steadystem.gui.measure.page import Page, box_of
 from steadystem.gui.panels.controls import Note, make_checkable
@@ -13,6 +14,10 @@ from steadystem.plots.curves import draw_profile, draw_values
 
 
 class Tools(Page):
+    means: Note
+    histogram: Plot
+    _of_line: QWidget
+
     def build(self) -> None:
         panel = self.panel
         self._column: tuple = (
