@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from steadystem.measurement.geometry import Geometry, LinearMap
 from steadystem.measurement.grains import NONE
@@ -28,6 +29,7 @@ _MOST_PIECES = 120  # of each function
 _LARGE_SLOPE = 0.05  # the prior of a slope and of its change. It only fills the gaps between rows.
 _OUTLYING = 4.0  # standard deviations, beyond which a step is a defect's or a wrong column's
 _BEYOND_CHANCE = 90  # the percentile of the draws that a function must exceed to count
+_SPANS = (1, 3)  # pieces, over which it is judged
 # The priors of the stretch that steady drift leaves, and of a grain's true shear against another.
 _USUAL_STRETCH, _USUAL_SHEAR = 0.01, 0.003
 # One jump in strain is taken for an interface if it is this large, explains this share of the
@@ -86,20 +88,17 @@ def unevenness_of(
     drawn, size, interface = np.zeros_like(noise_slopes), np.zeros((2, 2)), False
     for axis, (pieces, spanned) in enumerate(zip(model.pieces, model.spanned, strict=True)):
         for part in range(2):
-            own, chance = slopes[spanned, part], by_chance[spanned, part] ** 2
+            own, chance = slopes[spanned, part], by_chance[spanned, part]
             # A piece at the reference's edge holds few steps, and says little of the scan.
-            variances = chance.mean(axis=1) if count else np.ones(len(own))
+            variances = np.mean(chance**2, axis=1) if count else np.zeros(len(own))
             weights = 1 / np.maximum(variances, max(np.median(variances), 1e-18))
             weights /= weights.sum()
-            expected = weights @ chance if count else np.zeros(1)
             jump = None if chosen else _interface(own)
-            if jump is not None and jump.var() > 2 * expected.mean():
+            if jump is not None and jump.var() > 2 * weights @ variances:
                 # In one frame, a drift that changes its rate looks just the same.
                 own, interface = own if one_frame else own - jump, True
-            power, share = weights @ own**2, 0.0
-            if power > np.percentile(expected, _BEYOND_CHANCE):
-                share = max(1 - expected.mean() / power, 0)
-            size[axis, part] = np.sqrt(share * power)
+            share, power = np.max([_beyond_chance(own, chance, weights, n) for n in _SPANS], axis=0)
+            size[axis, part] = np.sqrt(power)
             like = _random_like(own * np.sqrt(weights), pieces.sum(), count, rng)
             drawn[pieces, part] = size[axis, part] * like
             drawn[pieces, part] -= weights @ drawn[spanned, part]
@@ -211,6 +210,20 @@ class _Model:
     def moves(self, slopes: np.ndarray) -> np.ndarray:
         """(N, 2, S) the displacements that these slopes make."""
         return np.tensordot(self._ramps, slopes, 1)
+
+
+def _beyond_chance(
+    slopes: np.ndarray, chance: np.ndarray, weights: np.ndarray, span: int
+) -> tuple[float, float]:
+    """The share of the slopes' mean square that (K, S) draws do not explain, and that part.
+
+    The slopes are first averaged over ``span`` pieces, since jitter can hide a slow drift.
+    """
+    power, drawn = (weights @ uniform_filter1d(each, span, 0) ** 2 for each in (slopes, chance))
+    if not drawn.size:
+        return 1.0, power
+    beyond = power > max(np.percentile(drawn, _BEYOND_CHANCE), drawn.mean())
+    return (1 - drawn.mean() / power, power - drawn.mean()) if beyond else (0.0, 0.0)
 
 
 def _stretch_between_grains(geometry: Geometry, to_length: LinearMap) -> complex:
