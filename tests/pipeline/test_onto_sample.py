@@ -127,4 +127,5 @@ def test_a_held_sample_takes_no_atoms_and_is_not_held_again(coarse, sample):
     with pytest.raises(steadystem.InputError, match="use apply"):
         steadystem.fit(made.slow, motion=result)
     wrong = replace(made.slow, pixel_size_nm=0.02)
-    assert "pixel sizes say" in steadystem.fit(wrong, sample=sample).warnings[0]
+    rescaled = steadystem.fit(wrong, sample=sample)
+    assert error(rescaled, made.places) < 0.35 and "pixel sizes say" in rescaled.warnings[0]

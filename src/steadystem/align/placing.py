@@ -13,7 +13,7 @@ from scipy import ndimage, signal
 
 from steadystem.align.orientation import Search, is_same, likely_steps
 from steadystem.align.pictures import in_cells, peak_fractions, without_background
-from steadystem.align.tracking import _best_path as best_path
+from steadystem.align.tracking import best_path
 from steadystem.model.scan import pixel_grid, rotation
 from steadystem.numerics.filters import highest
 
@@ -28,7 +28,9 @@ _SAME_PLACE = 2.0  # widths
 _INSIDE = 0.9  # of the greatest overlap: a place further off the sample counts only if it is sure
 _TIED = 2.0  # standard deviations, within which the expected place is taken
 SURE = 3.5  # standard deviations by which a placing must beat its rival
-MATCHING = 0.75  # the correlation, noise aside, under which a scan shows something else
+# Correlations, noise aside. Under the first, a scan shows something else. Under the second, it may
+# be a false match: a lattice fits its own diagonal at another scale by about three quarters.
+MATCHING, GOOD = 0.75, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ def place(scan: np.ndarray, sample: np.ndarray, width: float, expected: Expected
         if trials := [trial for steps in orientations if (trial := pair.followed(steps))]:
             found = _decided(pair, trials, expected)
             best = found if best is None or found.match > best.match else best
-        if best is not None and best.match > MATCHING:
+        if best is not None and best.match > GOOD:
             break
     return pair.in_pixels(best) if best else Placing(np.zeros((len(scan), 2)), expected.along)
 
@@ -115,9 +117,9 @@ def _decided(pair: "_Pair", trials: list[Placing], expected: Expected) -> Placin
     for trial in trials:
         if trial.match >= least:
             # Lines that were followed at a wrong place have bent to suit it.
-            others = pair.translations(trial, _FITTED)
-            others += [pair.tracked(other) for other in others[:1]]
-            rivals += [trial, *others, *pair.translations(trial, 1, expected.middle)]
+            moved = pair.translations(trial, _FITTED)
+            moved += [pair.tracked(other) for other in moved[:1]]
+            rivals += [trial, *moved, *pair.translations(trial, 1, expected.middle)]
     rivals = [rival for rival in rivals if rival.match >= least]
     models = np.array([pair.model(rival) for rival in rivals])
     # Where a rival runs off the sample, it takes what the others show: the mean crystal.
@@ -138,7 +140,7 @@ def _decided(pair: "_Pair", trials: list[Placing], expected: Expected) -> Placin
         distance, turn = apart(rivals[number], expected.along, expected.middle)
         return round(turn / 10), distance
 
-    chosen = rivals[min(np.flatnonzero(margins < _TIED), key=surprise)]
+    chosen = rivals[min(np.flatnonzero(margins < _TIED).tolist(), key=surprise)]
     gaps = [apart(rival, chosen.along, chosen.middle(length)) for rival in rivals]
     others = [i for i, (far, turn) in enumerate(gaps) if far > _SAME_PLACE * pair.width or turn > 5]
     if not others:
@@ -220,9 +222,13 @@ class _Pair:
         sample = _read(self.sample, first + grid @ steps)
         home, known = np.outer(range(rows), (1, 0)), np.isfinite(sample)
         sample *= self._signal / max(sample[known].std() if known.any() else 0, 1e-30)
-        images = (np.nan_to_num(a).astype(np.float32) for a in (self.cells, sample, known))
+        own, theirs, mask = (
+            np.nan_to_num(a).astype(np.float32) for a in (self.cells, sample, known)
+        )
         slip = np.zeros((rows, 2))
-        path, _ = best_path(*images, home + radius, radius, slip, _PATH_STEP, self._cell_width)
+        path, _ = best_path(
+            own, theirs, mask, home + radius, radius, slip, _PATH_STEP, self._cell_width
+        )
         return self.fitted(replace(start, lines=first + (home + path) @ steps))
 
     def fitted(self, placing: Placing, count: int = 4) -> Placing:

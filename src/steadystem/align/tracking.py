@@ -54,7 +54,7 @@ def follow(
         whole = np.round(base).astype(np.int64)
         slip = np.diff(whole - base, axis=0, prepend=0)
         for reach in radii:
-            path, cost = _best_path(
+            path, cost = best_path(
                 image, reference, mask, whole + home, reach, slip, step, stack.width
             )
             if np.mean(np.abs(path).max(1) > _AT_EDGE * reach) < _TOO_OFTEN:
@@ -66,7 +66,7 @@ def follow(
     return bool(widened), cost
 
 
-def _best_path(
+def best_path(
     image: np.ndarray,
     reference: np.ndarray,
     mask: np.ndarray,
@@ -76,6 +76,7 @@ def _best_path(
     step: float,
     width: float,
 ) -> tuple[np.ndarray, float]:
+    """Each row's (rows, 2) offset from its place in ``starts`` on the reference, and the cost."""
     squares, counts = _compare(image, reference, mask, starts, radius)
     # What is left of a good match is mostly distortion, shared by the whole row, so a row counts
     # by the logarithm of its misfit, and for no more than a few independent numbers.

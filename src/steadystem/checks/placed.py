@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from steadystem.align.placing import SURE, Placing
+from steadystem.align.placing import GOOD, SURE, Placing
 from steadystem.checks.wording import place_of, some
 from steadystem.model.finding import CHECK, NOTE, Finding
 from steadystem.model.resampling import within
@@ -10,7 +10,6 @@ from steadystem.model.result import Result
 from steadystem.model.series import Series
 from steadystem.numerics.filters import local_mean
 
-_POOR = 0.9  # correlation, noise aside
 _OFF, _LOST = 0.02, 0.25  # shares: of the pixels off the sample, and of a line that is left on it
 _DIFFERENT, _SIGNIFICANT = 0.5, 6.0  # of the strongest contrast, and standard deviations
 _MISCALIBRATED = 0.03
@@ -65,9 +64,9 @@ def _ambiguous(result: Result, placings: list[Placing]) -> Finding | None:
 
 def _poor(result: Result, placings: list[Placing]) -> Finding | None:
     matches = np.array([placing.match for placing in placings])
-    if matches.min() >= _POOR:
+    if matches.min() >= GOOD:
         return None
-    which, frames = _which(result, matches < _POOR)
+    which, frames = _which(result, matches < GOOD)
     text = (
         f"The sample does not match {which} well: noise aside, they correlate by "
         f"{matches.min():.2f}. Look at the residual for another area or detector, for beam "
