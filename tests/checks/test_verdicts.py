@@ -1,4 +1,7 @@
-"""A wrong fit is never called fine, and a right one is."""
+"""A right fit is called fine, and each of these faults is named.
+
+Some wrong fits do pass for fine. benchmarks/specimens.py counts how many.
+"""
 
 from dataclasses import replace
 

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ from steadystem.numerics.parallel import Workers
 from steadystem.pipeline import compiling
 
 SCRIPT = """
-import gc
+import gc, json
 from numba.core.dispatcher import Dispatcher
 from steadystem import fit, pipeline, simulate
 from steadystem.pipeline.compiling import is_compiled
@@ -25,10 +26,10 @@ def kernels():
 
 pipeline.warm_up()
 ready = kernels()
-assert len(ready) > 20 and is_compiled()
+was_compiled = is_compiled()
 fit(simulate("mixed", frames=4, shape=100, angles=(0, 90)).series)
 fit(simulate("walk", frames=2, shape=(90, 120)).series.frames.astype("uint16"))
-assert kernels() == ready, kernels() - ready
+print(json.dumps([was_compiled, len(ready), sorted(kernels() - ready)]))
 """
 # A kernel that calls one in another file, which reads a constant that comes from two more.
 SOURCES = {
@@ -60,7 +61,9 @@ def run(script, **environment):
 
 
 def test_the_warm_up_leaves_nothing_for_a_default_fit_to_compile():
-    run(SCRIPT)
+    was_compiled, ready, compiled_later = json.loads(run(SCRIPT))
+    assert was_compiled and ready > 20
+    assert compiled_later == []
 
 
 def test_a_kernel_is_compiled_anew_only_if_a_file_that_feeds_it_has_changed(tmp_path):

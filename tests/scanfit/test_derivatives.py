@@ -81,17 +81,19 @@ def test_single_precision_agrees_with_double(name):
         assert np.linalg.norm(units * (ours - theirs)) < 1e-3 * np.linalg.norm(units * theirs)
 
 
-def test_the_papers_hessian_is_exact():
+def test_the_papers_hessian_matches_finite_differences():
+    """The nodes' rows get more room, because their gradient is rounded to single precision."""
     system = built("paper")
     hessian, size = derivatives(system)[1], system.problem.shared.size
     for direction in directions(system):
         ahead, behind = (
             derivatives(System(system.problem, moved(system, direction, h)))[0]
-            for h in (1e-3, -1e-3)
+            for h in (1e-4, -1e-4)
         )
-        both = hessian @ np.append(*direction), (ahead - behind) / 2e-3
-        for ours, theirs in zip(*(np.split(a, [size]) for a in both), strict=True):
-            np.testing.assert_allclose(ours, theirs, atol=2e-2 * np.abs(theirs).max() + 1e-6)
+        both = hessian @ np.append(*direction), (ahead - behind) / 2e-4
+        for rows, share in ((np.s_[:size], 1e-6), (np.s_[size:], 2e-3)):
+            ours, theirs = (product[rows] for product in both)
+            np.testing.assert_allclose(ours, theirs, atol=share * np.abs(theirs).max())
 
 
 def test_eliminating_the_motion_keeps_the_gradient(system):
