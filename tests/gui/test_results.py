@@ -395,6 +395,13 @@ def test_a_dragged_range_gives_its_map_under_the_atoms(refined, truth, answers, 
     assert float(saved.data[0, ..., 6].mean()) == pytest.approx(5 * np.nanmean(corrected), rel=0.02)
 
 
+def test_save_offers_the_picture_that_is_on_the_canvas(refined):
+    for picture, offered in (("Colour wheel", "Corrected average"), ("Mean residual",) * 2):
+        refined.choose(refined.panel("Inspect").picture, picture)
+        assert refined.panel("Save").image.currentText() == offered
+        assert refined.workspace.display.picture == offered
+
+
 def test_the_corrected_movie_is_a_calibrated_stack(refined, answers, tmp_path):
     user, save = refined, refined.panel("Save")
     user.choose(save.image, "Corrected frames")

@@ -104,10 +104,10 @@ class SavePanel(Panel):
         self.add(self.save_settings, self.load_settings)
 
     def arrive(self) -> None:
-        """Offer to export the picture that the user was looking at."""
+        """Offer to export the picture that is on the canvas."""
+        super().arrive()
         if (index := self.image.findData(self.workspace.display.picture)) >= 0:
             self.image.setCurrentIndex(index)
-        super().arrive()
 
     def refresh(self) -> None:
         names = [name for name in self.workspace.display.pictures if name != FRAMES]
