@@ -21,6 +21,16 @@ def blocks(page, language):
     return re.findall(rf"^```(?:{language})\n(.*?)^```", TEXTS[page], re.DOTALL | re.MULTILINE)
 
 
+def links(page):
+    """The file and the heading of each link within the manual. Either may be empty."""
+    return re.findall(r"""(?:\]\(|src=")(?!\w+:)([^)#"\s]*)#?([^)"\s]*)""", TEXTS[page])
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", TEXTS[page], re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_python_examples_run(page, tmp_path, monkeypatch):
     """The blocks of a page share a namespace, and a folder that holds series.tif."""
@@ -44,8 +54,20 @@ def test_commands_parse_and_links_lead_somewhere(page):
         for line in re.findall(r"^(?:\$ )?steadystem (.*)", block.replace("\\\n", ""), re.M):
             if "--help" not in line and "--version" not in line:
                 assert build_parser().parse_args(shlex.split(line, comments=True)).run
-    for target in re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", TEXTS[page]):
-        assert (PAGES[page].parent / target).exists(), target
+    for target, heading in links(page):
+        path = PAGES[page].parent / (target or page)
+        assert path.exists(), target
+        assert not heading or heading in anchors(path.name), f"{target}#{heading}"
+
+
+def test_every_page_and_picture_is_linked_to():
+    assert set(PAGES) - {Path(target).name for target, _ in links("README.md")} <= {"README.md"}
+    linked = {Path(target).name for page in PAGES for target, _ in links(page)}
+    assert {path.name for path in ROOT.glob("docs/images/*")} <= linked
+
+
+def test_every_public_name_is_documented():
+    assert [name for name in steadystem.__all__ if f"`{name}" not in TEXTS["python.md"]] == []
 
 
 def test_settings_examples_are_read(tmp_path):
