@@ -58,7 +58,8 @@ def likely_steps(
 
     fineness = 0.7 * width / (length * columns)  # radians
     turns = np.exp(1j * np.arange(0, np.pi, fineness))
-    sizes = np.exp(np.arange(*np.log(search.lengths) + np.array([0, fineness]), fineness))
+    least, most = np.log(search.lengths)
+    sizes = np.exp(np.arange(least, most + fineness, fineness))
     along = np.outer(sizes, turns)[..., None].view(float)
     steps = np.stack([along @ search.perpendicular.T, along], axis=-2)
     scores = np.array([agreement(row, lags[in_line]) for row in steps])
