@@ -169,8 +169,10 @@ def test_a_snake_s_field_is_continuous_at_the_turns():
     assert np.std(result.displacement(1) - fields[1], axis=(0, 1)).max() < 0.6
 
 
-def test_a_space_filling_scan():
-    simulation = crystal(frames=3, scan=ScanPath.hilbert(128), seed=2)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_space_filling_scan(seed):
+    """Within one frame the sample wanders by as much as a column is wide, and more."""
+    simulation = crystal(frames=3, scan=ScanPath.hilbert(128), seed=seed)
     result = fit(simulation.series)
     truth = simulation.displacement[1]
     assert np.std(result.displacement(1) - truth) < 0.5 * truth.std((0, 1)).mean()
