@@ -20,7 +20,7 @@ from steadystem.model.average import Average
 from steadystem.model.result import Estimate
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.samples.columns.fitting import Picture, relearnt, widened
+from steadystem.samples.columns.fitting import Picture, PictureFit, relearnt, widened
 
 _SEARCHES, _SAME_WIDTH = 3, 0.15  # it searches again while the fitted width differs by this share
 # The first fit has only the tall, clear peaks. The others may be their side lobes.
@@ -48,7 +48,7 @@ def first_columns(
         clear = _clear_peaks(proposal, fitter)
         density = _tall_ones(clear, fitter.picture, proposal.error)
         if ordered := is_crystal(density):
-            density = _as_gaussians(density, fitter, proposal.error)
+            density = _as_gaussians(density, fitter, proposal)
         better = widened(density, -fitter.picture.blur).width if ordered else min(width, widest)
         if settings.atom_width or abs(better / width - 1) < _SAME_WIDTH:
             break
@@ -59,6 +59,8 @@ def first_columns(
     both = density.joined(new.only(new.heights > (settings.sparsity or 0)))
     if len(both.heights):
         shapes = _shapes(probabilities(density, fitter.picture))
+        if ordered:  # The shape goes first, or the background would take its tails for texture.
+            both = _over_steps(both, fitter, proposal, shapes).density
         density = _judged(relearnt(both, fitter.picture), fitter, shapes)[0]
     return widened(density, -fitter.picture.blur), proposal
 
@@ -113,24 +115,28 @@ def _tall_ones(density: Density, picture: Picture, error: float) -> Density:
     return density.only(probabilities(density, picture, errors) > _WORTH_FITTING)
 
 
-def _as_gaussians(proposed: Density, fitter: Fitter, error: float) -> Density:
-    """The columns fitted as oval Gaussians, which cannot take up a faint neighbour as tails would.
-
-    The proposal's background keeps its steps, and only a smooth part is added to it.
-    """
-    steps = proposed.background_at(fitter.picture.grid.points())
-    density = relearnt(replace(proposed, background=np.zeros((1, 1))), fitter.picture, smooth=True)
+def _as_gaussians(density: Density, fitter: Fitter, proposal: Proposal) -> Density:
+    """The columns as oval Gaussians, which cannot take up a faint neighbour as tails would."""
     for _ in range(_SEARCHES):
-        fit = fitter(density, "gaussian", steps)
-        density = without_split_ovals(fit.density, fitter.picture, error, fit.residual)
-        density = without_split_discs(density, fitter.picture, error)
+        fit = _over_steps(density, fitter, proposal, "gaussian")
+        density = without_split_ovals(fit.density, fitter.picture, proposal.error, fit.residual)
+        density = without_split_discs(density, fitter.picture, proposal.error)
         if len(density.heights) > (1 - _FEW_MERGED) * len(fit.density.heights):
             break
-    both = proposed.background + density.background_at(proposed.grid.points())
-    grid = {name: getattr(proposed, name) for name in ("origin", "spacing", "order")}
-    density = replace(density, background=both, strides=None, stiffness=None, **grid)
     fitter.weigh(density)
     return density
+
+
+def _over_steps(start: Density, fitter: Fitter, proposal: Proposal, shapes: str) -> PictureFit:
+    """A fit in which the proposal's background keeps its steps, and gains only a smooth part."""
+    steps = proposal.density
+    bare = replace(start, background=start.background - steps.background)
+    known = steps.background_at(fitter.picture.grid.points())
+    fit = fitter(relearnt(bare, fitter.picture, smooth=True), shapes, known)
+    both = steps.background + fit.density.background_at(steps.grid.points())
+    grid = {name: getattr(steps, name) for name in ("origin", "spacing", "order")}
+    density = replace(fit.density, background=both, strides=None, stiffness=None, **grid)
+    return replace(fit, density=density)
 
 
 def _shapes(likely: np.ndarray) -> str:

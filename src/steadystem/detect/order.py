@@ -52,7 +52,7 @@ class Order:
             (targets - self._grid.origin) / self._grid.spacing,
             (len(positions), len(self.repeats)),
         )
-        seen = within(picture.weights > 0, cells).reshape(size)
+        self._seen = seen = within(picture.weights > 0, cells).reshape(size)
         fine = np.clip(np.rint(2 * cells).astype(int), 0, np.array(self._nearest.shape) - 1)
         partners = self._nearest[tuple(fine.T)]
         met = np.sum((positions[partners] - targets) ** 2, axis=1) < (_PLAY * width) ** 2
@@ -67,14 +67,15 @@ class Order:
     def expected_heights(self) -> np.ndarray:
         """(N,) the median height on the sites like each column's; 0 outside a crystal.
 
-        Only repeats that hold both ways count. So a site beyond a surface is compared with the
+        Only repeats that hold both ways count, as far as the picture shows.
+        So a site beyond a surface is compared with the
         others along that surface, and one in a wedge with those of the same thickness.
         """
         expected = np.zeros(len(self._heights))
         if not len(self.repeats):
             return expected
         opposite = KDTree(self.repeats).query(-self.repeats)[1]
-        tried = self.holds & self.holds[:, opposite]
+        tried = self.holds & (self.holds | ~self._seen)[:, opposite]
         met = tried & (self._partners >= 0)
         counts = met.sum(1)
         heights = np.sort(np.where(met, self._heights[self._partners], np.inf), axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 from steadystem.density import background
 from steadystem.density.density import Density
 from steadystem.density.grid import Grid
-from steadystem.numerics.filters import binned, middle_value
+from steadystem.numerics.filters import binned, local_mean, middle_value
 from steadystem.numerics.parallel import Workers
 from steadystem.samples.columns.drawing import Drawing
 from steadystem.samples.columns.parameters import Parameters
@@ -19,6 +19,9 @@ _SMALL_FALL = 0.1  # of the energy for each column: a step that would gain less 
 _SHARES = (1.0, 0.5, 0.2, 0.05)  # of a step, tried in turn
 _DRAWS = 48
 _RESAMPLING = 1 / 6  # px²: the variance that sharing a pixel among its four neighbours adds
+# The noise is measured at so many levels of the brightness, which is averaged over so many cells.
+_LEVELS, _LEVEL_BLUR = 6, 2.0
+_CELLS_PER_LEVEL = 3000  # they give a variance to about 5 %
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
@@ -56,14 +59,21 @@ class Picture:
         return (self.values - density.at(self.grid.points())) * (self.weights > 0)
 
     def weighed_by(self, noise: np.ndarray) -> "Picture":
-        """The same with its weights scaled to match an image of its noise."""
-        ratios = []
+        """The same with its weights scaled to match an image of its noise, at each brightness."""
+        seen = self.weights > 0
+        if not seen.any():
+            return self
+        level = local_mean(self.values, 1.0 * seen, _LEVEL_BLUR)
+        count = int(np.clip(seen.sum() // _CELLS_PER_LEVEL, 1, _LEVELS))
+        marks = np.quantile(level[seen], np.linspace(0, 1, 2 * count + 1))
+        groups, ratios = np.searchsorted(marks[2:-1:2], level), np.ones(count)
         for axis in range(2):  # noise that runs along the lines shows in the differences across
-            weights, own = (np.moveaxis(a, axis, 0) for a in (self.weights, noise))
-            seen = (weights[2:] > 0) & (weights[1:-1] > 0) & (weights[:-2] > 0)
-            squares = (own[2:] - own[:-2]) ** 2 * weights[1:-1] / 2
-            ratios.append(middle_value(squares[seen]) / _MEDIAN_SQUARE)
-        return replace(self, weights=self.weights / max(*ratios, 1.0))
+            weights, own, group = (np.moveaxis(a, axis, 0) for a in (self.weights, noise, groups))
+            whole = (weights[2:] > 0) & (weights[1:-1] > 0) & (weights[:-2] > 0)
+            squares = (own[2:] - own[:-2]) ** 2 * weights[1:-1] / 2 / _MEDIAN_SQUARE
+            found = [middle_value(squares[whole & (group[1:-1] == g)]) for g in range(count)]
+            ratios = np.fmax(ratios, found)
+        return replace(self, weights=self.weights / np.interp(level, marks[1::2], ratios))
 
 
 @dataclass(frozen=True, eq=False)
