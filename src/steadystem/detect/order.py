@@ -25,7 +25,7 @@ _PLAY = 1.2  # widths by which a column may miss the place that a repeat takes i
 _ALIKE = 2.0  # the ratio of heights up to which two columns are alike
 _NEIGHBOURS, _CARRIED = 8, 0.6  # a repeat holds if it carries this share of so many, by height
 # A site is part of a crystal if so many of the sites like it have a column, and this share of them.
-_WITNESSES, _OCCUPIED = 3, 0.35
+_WITNESSES, _OCCUPIED = 3, 0.5
 
 
 class Order:
@@ -87,7 +87,7 @@ class Order:
         """(N,) whether each column carries a crystal on: it is where those further in point to."""
         inner = (self._partners >= 0) & np.take_along_axis(self.holds, self._partners, 0)
         inner &= _ALIKE * self._heights[self._partners] > self._heights[:, None]
-        return inner.sum(1) >= max(_WITNESSES, _OCCUPIED / 2 * np.median(self.holds.sum(1)))
+        return inner.sum(1) >= max(_WITNESSES, _OCCUPIED / 3 * np.median(self.holds.sum(1)))
 
     def pooled(self, image: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An image's mean over the places that are like each of its cells, and their number.

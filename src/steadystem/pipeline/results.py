@@ -65,7 +65,8 @@ def full_result(
             return None
         return uncertainty(information, columns, fit.workers).widened(widening)
 
-    (estimate, image, residual, misfits), errors = fit.workers.both(images, bars)
+    made, errors = fit.workers.both(images, bars)
+    estimate, image, residual, misfits = made
     result = _result(fit, estimate, given, outcome, image, errors)
     is_second = estimate.first is not None and errors is not None
     if is_second:
