@@ -226,7 +226,33 @@ def slow_scan(user: User) -> None:
     user.shoot("spectra")
 
 
-TASKS = (first_fit, polarisation, bonds, two_detectors, counts, no_atoms, slow_scan)
+def single_atoms(user: User) -> None:
+    user.open("support")
+    user.press("Next: detect", "Next: refine")
+    user.shoot("single-atoms")
+
+
+def changes(user: User) -> None:
+    user.open("damage")
+    user.press("Next: detect", "Next: refine", "5 Inspect")
+    inspect = user.panels["Inspect"]
+    inspect.tabs.setCurrentWidget(inspect.history)
+    user.press("Follow the columns")
+    user.workspace.display.frame = 5
+    user.shoot("changes")
+
+
+TASKS = (
+    first_fit,
+    polarisation,
+    bonds,
+    two_detectors,
+    counts,
+    no_atoms,
+    slow_scan,
+    single_atoms,
+    changes,
+)
 
 if __name__ == "__main__":
     by_name = {task.__name__: task for task in TASKS}

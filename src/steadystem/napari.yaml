@@ -75,6 +75,12 @@ contributions:
     - id: napari-steadystem.sample_film
       title: Simulate the film sample
       python_name: steadystem.gui.plugin.samples:film
+    - id: napari-steadystem.sample_support
+      title: Simulate single atoms on a support
+      python_name: steadystem.gui.plugin.samples:support
+    - id: napari-steadystem.sample_damage
+      title: Simulate a crystal that loses columns
+      python_name: steadystem.gui.plugin.samples:damage
     - id: napari-steadystem.sample_porous
       title: Simulate the porous sample
       python_name: steadystem.gui.plugin.samples:porous
@@ -154,6 +160,12 @@ contributions:
     - command: napari-steadystem.sample_particle
       key: particle
       display_name: Gold particle, for counting atoms
+    - command: napari-steadystem.sample_support
+      key: support
+      display_name: Single atoms on a support
+    - command: napari-steadystem.sample_damage
+      key: damage
+      display_name: Crystal that loses columns under the beam
     - command: napari-steadystem.sample_porous
       key: porous
       display_name: Pores and particles, with no atoms

@@ -4,6 +4,7 @@ import numpy as np
 
 from steadystem.model.atoms import Atoms
 from steadystem.model.scan import pixel_grid, rotation
+from steadystem.model.series import Series
 from steadystem.simulation.presets import Simulation, simulate
 
 _SIDE = 320
@@ -58,3 +59,20 @@ def particle(seed: int = 1) -> Simulation:
     counts = np.round(8 * np.abs(depth) ** 0.75 * np.sign(depth) + rng.normal(0, 0.4, len(depth)))
     atoms = Atoms(sites + _SIDE / 2, 12 * counts)[(counts > 0) & (depth > 0)]
     return simulate(frames=8, shape=_SIDE, seed=seed, atoms=atoms, width=2.6, background=8)
+
+
+def damaged_crystal(seed: int = 1) -> Series:
+    """A perovskite that loses one heavy column in each of the frames 3 to 6."""
+    rng = np.random.default_rng(seed)
+    cells = pixel_grid((17, 17)).reshape(-1, 2) - 8
+    sites = _PEROVSKITE * np.vstack([cells, cells + 0.5]) + 128
+    heights, lost_in = np.repeat([60.0, 30.0], len(cells)), np.full(len(sites), np.inf)
+    in_middle = np.flatnonzero(np.abs(cells).max(axis=1) < 5)
+    lost_in[rng.choice(in_middle, 4, replace=False)] = range(3, 7)
+
+    def frame(k: int) -> np.ndarray:
+        atoms = Atoms(sites, heights * (k < lost_in))
+        made = simulate("gentle", frames=8, seed=seed, atoms=atoms, width=2.3, background=15)
+        return made.series.frame(k)
+
+    return Series(np.array([frame(k) for k in range(8)]))

@@ -79,6 +79,19 @@ def particle() -> list[LayerData]:
     return [frames_layer(Session(series, recipe="showcase.particle().series.frames"))]
 
 
+def support() -> list[LayerData]:
+    series = simulate_specimen("support", seed=1).series
+    series = replace(series, name="Single atoms", pixel_size_nm=_FILM_PIXEL_SIZE_NM)
+    recipe = "steadystem.simulate_specimen('support', seed=1).series.frames"
+    return [frames_layer(Session(series, recipe=recipe))]
+
+
+def damage() -> list[LayerData]:
+    series = showcase.damaged_crystal()
+    series = replace(series, name="Beam damage", pixel_size_nm=_FILM_PIXEL_SIZE_NM)
+    return [frames_layer(Session(series, recipe="showcase.damaged_crystal().frames"))]
+
+
 def porous() -> list[LayerData]:
     series = textures.simulate_texture(seed=1).series
     series = replace(series, name="Pores and particles", pixel_size_nm=(0.5, 0.5))
