@@ -8,6 +8,7 @@ from known_results import true_result
 
 from steadystem import Settings, simulate
 from steadystem.cli.fit import _report
+from steadystem.cli.terminal import tell_findings
 from steadystem.model.finding import Finding
 
 
@@ -28,3 +29,8 @@ def test_the_verdict_then_faults_with_their_flags_then_notes(capsys, invert, fla
         "Warning: Torn. (Try --leave-out 0,2,4.)",
         "Note: One way.",
     ]
+
+
+def test_other_commands_repeat_a_note_as_a_note(capsys):
+    tell_findings([Finding("Torn."), Finding("One way.", "note")])
+    assert capsys.readouterr().err.splitlines() == ["Warning: Torn.", "Note: One way."]

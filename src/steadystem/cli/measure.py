@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from steadystem.cli import options
 from steadystem.cli.figure import add_style_options, style_from
-from steadystem.cli.terminal import BAD_INPUT, tell
+from steadystem.cli.terminal import BAD_INPUT, tell, tell_findings
 from steadystem.errors import InputError
 
 if TYPE_CHECKING:
@@ -149,8 +149,7 @@ def run(args: argparse.Namespace) -> int:
     if fits == [Path(args.results[0]).expanduser()]:
         measured = one(fits[0], folder)
         print(measured, flush=True)
-        for warning in measured.result.warnings:
-            tell(f"Warning: {warning}")
+        tell_findings(measured.result.findings)
         if not args.quiet:
             tell(f"Wrote the measures to {folder}")
         return 0

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from steadystem.cli import options
-from steadystem.cli.terminal import progress_bar, stop_on_interrupt, tell
+from steadystem.cli.terminal import progress_bar, stop_on_interrupt, tell, tell_findings
 from steadystem.errors import InputError, Stopped
 from steadystem.model.progress import finish
 
@@ -85,8 +85,7 @@ def _measure(args: argparse.Namespace, groups: dict[str, Any], studying: bool) -
     assert work.result is not None
     measured = precision(work.result, **pairs)
     print(measured, flush=True)
-    for warning in work.result.warnings:
-        tell(f"Warning: {warning}")
+    tell_findings(work.result.findings)
     drawings = {"distances": lambda figure: draw_distances(figure, measured)}
     if studying:
         if work.series is None:

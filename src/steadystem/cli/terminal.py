@@ -5,10 +5,11 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from steadystem.model.finding import NOTE, Finding
 from steadystem.model.progress import Progress, Remaining
 
 BAD_INPUT = 2
@@ -63,3 +64,9 @@ def stop_on_interrupt() -> Iterator[threading.Event]:
     finally:
         for kind, handler in earlier.items():
             signal.signal(kind, handler)
+
+
+def tell_findings(findings: Iterable[Finding]) -> None:
+    """Repeat what a fit has found, without making a fault of a note."""
+    for finding in findings:
+        tell(f"{'Note' if finding.level == NOTE else 'Warning'}: {finding.text}")

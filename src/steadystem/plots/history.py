@@ -37,7 +37,7 @@ def draw_history(
     style: dict[str, Any] = {"marker": "o", "ms": 3, "lw": 1}
     above.errorbar(frames, heights, height_errors, color=theme.text, **style)
     above.update_datalim([(0, 0)])
-    above.set_ylabel("peak intensity")
+    above.set_ylabel("peak\nintensity")
     above.tick_params(labelbottom=False)
     add_title(above, theme, f"column {tracks.ids[row]}")
     for number, (axis, name) in enumerate(((1, "dx"), (0, "dy"))):
