@@ -105,7 +105,9 @@ def missed_kind(result: Result, around: Surroundings) -> Finding | None:
             "A kind of column may be too faint, or too close to others, to have been found. If "
             "your structure has one at the place shown, use Seek a site in all cells."
         )
-    return Finding(text, place=place)
+    # A smoothed image has its noise measured on the residual, so its error bars hold a mild misfit.
+    is_covered = result.estimate.noise.is_smoothed and best < _STRUCTURE * tall
+    return Finding(text, NOTE if is_covered else CHECK, place)
 
 
 def _above_ridges(image: np.ndarray) -> np.ndarray:
