@@ -100,6 +100,15 @@ def test_the_angles_of_a_defect_in_graphene_and_the_bonds_of_a_dopant():
     assert silicon.rows[:, 0].tolist() == [dopant] * 3 and measured.verdict == "check"
 
 
+def test_sites_of_nearly_one_brightness_are_one_species_if_they_have_one_name():
+    atoms = crystal(*WURTZITE)
+    result = result_of(replace(atoms, heights=np.array([60, 60, 25, 21])[atoms.kinds]))
+    bond = measure(result).dumbbell
+    half, named = (measure(result, bonds=bond, site_names=n) for n in (None, "Zn,Zn,O,O"))
+    assert len(named.bonds[0].rows) > 1.7 * len(half.bonds[0].rows)
+    assert "Name the sites" in half.notes("bond0_length")[0] and named.verdict == "fine"
+
+
 def test_bonds_need_no_lattice():
     rng = np.random.default_rng(0)
     centres = rng.uniform(10, 230, (150, 2))

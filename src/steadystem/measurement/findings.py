@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.ndimage import binary_closing
 
+from steadystem.measurement.bonds import BondSets, find_bonds
 from steadystem.measurement.grains import NONE
 from steadystem.measurement.intensity import DETECTOR, GAPS
 from steadystem.measurement.lattice import pairing_radius
 from steadystem.measurement.quantity import SIGNIFICANT
+from steadystem.measurement.species import merged_with, species_of
 from steadystem.measurement.words import value_text
 from steadystem.model.finding import CHECK, DO_NOT_USE, FINE, NOTE, Finding
 
@@ -255,6 +257,11 @@ def _of_bonds(measured: "Measurement") -> Iterator[Finding]:
                 f"Only {len(bond.rows)} of the sets of columns are like the example of "
                 f"{bond.label}. If you expected more, choose a typical example."
             )
+        if (missed := _nearly_alike(measured, bond)) > len(bond.rows) / 3:
+            yield Finding(
+                f"Another {missed} sets stand as those of {bond.label} do, but with a column that "
+                "is a little brighter or fainter. Name the sites, to say which are of one species."
+            )
         mean, error = measured.mean(f"{bond.name}_angle", measured.choices.reference)
         if bond.straight and abs(mean - 180) > 3 * error:
             yield Finding(
@@ -268,6 +275,16 @@ def _of_bonds(measured: "Measurement") -> Iterator[Finding]:
         "heavy ones, beyond the error bars. Compare with a region that you know.",
         NOTE,
     )
+
+
+def _nearly_alike(measured: "Measurement", bond: BondSets) -> int:
+    """How many more sets there would be if species of nearly one brightness were one."""
+    if measured.choices.site_names:
+        return 0
+    atoms, lattice = measured.result.atoms, measured.lattice
+    species = merged_with(bond.example[:, 2], species_of(atoms, lattice), atoms)
+    rest = lattice.names, measured.pixel_size_nm, measured.choices.parallel_bonds
+    return len(find_bonds(0, bond.example, atoms, species, *rest).rows) - len(bond.rows)
 
 
 def _listed(points: np.ndarray) -> str:

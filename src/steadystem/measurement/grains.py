@@ -216,7 +216,7 @@ class _Search:
         parent = parent.in_cell(reduced(parent.cell.vectors))
         chosen, others = choose_cell(parent)
         grain = growth.completed(parent.in_cell(chosen), self.free)
-        grain = growth.one_domain(grain.averaged(), seed)
+        grain = growth.one_domain(grain.averaged(), seed := growth.purest(grain, seed))
         if grain.members.sum() < _FEWEST:
             return None
         grain = _ranked(self._absorbing(grain.averaged(), seed))

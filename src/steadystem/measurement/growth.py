@@ -149,6 +149,27 @@ def _widest_gaps(angles: np.ndarray, counted: np.ndarray) -> np.ndarray:
     return np.diff(turns, axis=1, append=2 * np.pi).max(axis=1)
 
 
+def purest(grain: Grain, seed: int) -> int:
+    """Of the seed and a few other columns, the one around which each site is most evenly bright.
+
+    A seed that lies on a stacking fault would pass its mixed sites for the crystal's own.
+    """
+
+    def unevenness(row: int) -> float:
+        near = _around(grain, row)
+        return np.abs(
+            grain.columns.brightness[near] - _levels(grain, near)[grain.site[near]]
+        ).mean()
+
+    return int(min([seed, *np.random.default_rng(0).permutation(grain.rows)[:8]], key=unevenness))
+
+
+def _around(grain: Grain, seed: int) -> np.ndarray:
+    """The rows of a few cells around a column."""
+    away = np.hypot(*(grain.columns.positions[grain.rows] - grain.columns.positions[seed]).T)
+    return grain.rows[np.argsort(away)[: 20 + 6 * len(grain.cell.sites)]]
+
+
 def one_domain(grain: Grain, seed: int) -> Grain:
     """The grain up to its stacking faults, and its antiphase and inversion boundaries."""
     wrong = _out_of_step(grain, seed) | _rearranged(grain)
@@ -181,9 +202,7 @@ def _out_of_step(grain: Grain, seed: int) -> np.ndarray:
 
     They fit the cell at ``seed`` if it is shifted. Behind an interface, columns fit neither way.
     """
-    columns, rows = grain.columns, grain.rows
-    away = np.hypot(*(columns.positions[rows] - columns.positions[seed]).T)
-    near = rows[np.argsort(away)[: 20 + 6 * len(grain.cell.sites)]]
+    columns, rows, near = grain.columns, grain.rows, _around(grain, seed)
     local = grain.averaged(near)
     cell, levels = local.cell, _levels(grain, near)
     starts, ends = columns.bonds(rows, grain.members)

@@ -14,6 +14,7 @@ from steadystem.model.atoms import Atoms
 
 _AROUND = 9  # a column and the neighbours that it is compared with
 _UNLIKE, _BEYOND_CHANCE = np.log(1.5), 4.0  # what makes a dopant: a ratio, and standard deviations
+_NEARLY = np.log(1.25)  # specimen tilt can make two sites of one element differ by this
 BRIGHTER, FAINTER = 100, 200  # are added to the species of a dopant's site
 
 
@@ -34,6 +35,16 @@ def species_of(atoms: Atoms, lattice: Lattice) -> np.ndarray:
         limit = max(_UNLIKE, _BEYOND_CHANCE * 1.48 * np.median(np.abs(excess)))
         species[rows] += BRIGHTER * (excess > limit) + FAINTER * (excess < -limit)
     return species
+
+
+def merged_with(own: np.ndarray, species: np.ndarray, atoms: Atoms) -> np.ndarray:
+    """(N,) the ``species``, with those that are nearly as bright as one of ``own`` taken for it."""
+    brightness, merged = brightness_of(atoms), species.copy()
+    levels = {each: np.median(brightness[species == each]) for each in np.unique(species)}
+    for other in set(levels) - set(own):
+        gap, nearest = min((abs(levels[other] - levels[each]), each) for each in own)
+        merged[species == other] = nearest if gap < _NEARLY else other
+    return merged
 
 
 def _nearest(among: np.ndarray, points: np.ndarray) -> np.ndarray:
