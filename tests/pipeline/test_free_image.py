@@ -1,5 +1,7 @@
 """Series with no atoms, whose lines are followed on a free-form image."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -25,6 +27,12 @@ def test_the_lines_are_put_where_the_other_frames_saw_them(monkeypatch, angles):
 def test_a_still_specimen_gets_no_motion():
     result = fit(simulate_texture("still", frames=6, shape=96, seed=6).series, method="image")
     assert np.sqrt(np.mean(lines(result, 6) ** 2)) < 0.06
+
+
+def test_particles_on_coarse_pixels_are_no_atoms():
+    series = replace(simulate_texture(frames=3, shape=160).series, pixel_size_nm=(0.8, 0.8))
+    with pytest.raises(InputError, match="--method image"):
+        fit(series)
 
 
 def test_one_frame_is_refused():

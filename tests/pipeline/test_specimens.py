@@ -31,6 +31,13 @@ def test_columns_are_right_and_no_motion_is_invented(scoring, kind, options):
     assert found.error_over_bar.min() > 0.5 and found.error_over_bar.max() < 1.5
 
 
+def test_a_slight_flyback_is_measured_on_the_columns():
+    """The free image that comes first shows too little of it to rule it out."""
+    made = simulate_specimen("crystal", frames=6, shape=192, flyback=2, angles=(0, 90), seed=3)
+    along = fit(made.series).estimate.bends["flyback"][1::2]
+    assert abs(along.sum()) == pytest.approx(2, abs=0.7)
+
+
 def test_single_atoms_are_found_on_a_support_and_its_texture_is_not(scoring):
     made = simulate_specimen("support", seed=101, shape=192)
     found = scoring.score(fit(made.series), made.atoms)

@@ -4,7 +4,7 @@ A candidate has two ways to be so, and the better one counts.
 
 In a crystal, the sites like its own say how high it should be (`order`). It is then held against
 just two cases, that height and none, so a faint column needs little evidence and a vacancy stays
-empty.
+empty. At a crystal's rim the height is unknown, and it needs more.
 
 Alone, it must stand clear of all other detail of its size around it (`detail`), by more than
 chance reaches anywhere in the image. Where far more peaks stand out a little than dips do, as
@@ -31,9 +31,7 @@ from steadystem.samples.columns.fitting import Picture
 # tenth of the vacancies, and as at most the third, so that a column is kept from 3.5 errors on.
 _TOO_FAINT, _LEAST_EXPECTED, _MOST_EXPECTED = 2.0, 2.8, 7.0
 _UNKNOWN = 9.0  # the same where a crystal may end: an amorphous cap has peaks of nearly half that
-_LOW_SIDE = (
-    2 / 3
-)  # of the median: real columns of one kind differ, so a low one is what is expected
+_LOW_SIDE = 2 / 3  # of the median height is expected, because real columns of one kind differ
 # No model draws a column better than to this share of its height, within so many widths of it.
 # Further off, the background's model still rings by a part of that.
 _RIPPLE, _NEARBY, _FAR = 0.04, 8.0, 0.25
@@ -62,9 +60,8 @@ def probabilities(
     left, around = np.swapaxes([sharp.at(places), soft.at(places)], 0, 1)
     own = around.min(0) if errors is None else errors
     in_crystal = _crystal_odds(heights / own, expected / own, on_site)
-    clearness = _as_normal((left + shown) / around, picture, width).clip(0) * (
-        heights > 2 * ripples
-    )
+    clearness = _as_normal((left + shown) / around, picture, width).clip(0)
+    clearness *= heights > 2 * ripples
     peaks, dips = (np.abs(np.divide(*soft.at(soft.peaks(_COUNTED, sign)))) for sign in (1, -1))
     bar = _shared_bar(_as_normal(peaks, picture, width), dips, strict)
     alone = np.maximum(clearness.max(0) ** 2 - strict**2, clearness[1] ** 2 - bar**2) / 2

@@ -137,7 +137,7 @@ class Detection:
         return self.candidates[self.candidates.heights >= self.threshold]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
     """A fit. These attributes and the methods are public; the other attributes are not.
 
@@ -180,6 +180,10 @@ class Result:
     tracks: Tracks | None = None
     # the files that it was made from, which no output may replace
     sources: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        frames = len(self.estimate.motion.used)
+        return f"<Result: {len(self.atoms)} columns from {frames} frames, verdict {self.verdict!r}>"
 
     @property
     def verdict(self) -> str:

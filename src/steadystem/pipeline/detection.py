@@ -27,6 +27,7 @@ from steadystem.samples.columns.kinds import column_kinds
 from steadystem.scanfit.memory import check_memory
 
 _WIDEST_ATOM_NM = 0.07  # σ: a probe that shows single atoms is no wider than 0.16 nm at half height
+_UNRESOLVED = 0.3  # px: pixels in which an atom is this narrow cannot show one
 _JUST_UNDER = 0.99  # of the faintest column, so that rounding cannot take it under the threshold
 
 
@@ -66,15 +67,17 @@ def detect_on(
     frames: Frames, settings: Settings, estimate: Estimate, mean: Average, workers: Workers
 ) -> Steps[Detection]:
     """The columns in the ``mean`` that the motion of an estimate without columns gives."""
+    bare = estimate.density
+    nothing = bare, Proposal(bare, 0.0, 0.0, np.zeros(frames.shape))
     if not settings.has_atoms:
-        bare = estimate.density
-        nothing = Proposal(bare, 0.0, 0.0, np.zeros(frames.shape))
-        return _detection(frames, settings, estimate, bare, nothing, mean)
+        return _detection(frames, settings, estimate, *nothing, mean)
 
     yield Progress("Finding atoms", 0.3)
     size, scaled = frames.series.pixel_size_nm, _in_units_of(frames, settings)
-    widest = max(_WIDEST_ATOM_NM / min(size), NARROWEST) if size else np.inf
-    density, proposal = first_columns(estimate, mean, scaled, workers, widest)
+    widest = _WIDEST_ATOM_NM / min(size) if size and not settings.atom_width else np.inf
+    density, proposal = first_columns(estimate, mean, scaled, workers, max(widest, NARROWEST))
+    if widest < _UNRESOLVED and not is_crystal(density):  # a crystal would prove the scale wrong
+        return _detection(frames, settings, estimate, *nothing, mean)
     proposal = replace(proposal, measure=_in_first_frame(proposal.measure, mean, frames, 0))
     estimate = _with_columns(estimate, density)
     if is_crystal(density) and estimate.first is None:  # a second detector's motion is held

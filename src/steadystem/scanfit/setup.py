@@ -186,6 +186,7 @@ class Setup:
     def _terms(self, readings: Readings) -> list[Term]:
         raster = self.settings.scan == "raster" and readings.own_path is None
         held = self.start.first is not None  # a held motion has its bends in it
+        assert len({kind.name for kind in TERMS}) == len(TERMS), "Each term needs its own name."
         terms = (kind(self.start.motion, raster, self.start.density.width) for kind in TERMS)
         return [
             term

@@ -62,7 +62,7 @@ def revised(system: System, information: Information, state: State) -> dict[str,
         for name in state.sample.learnt_spreads()
     }
     for bend in shared.bends:
-        if _chi_square(information, state, bend.name) < bend.clear:
+        if _chi_square(information, state, bend.name) < bend.least_chi_square:
             spreads[bend.name] = HELD * known[bend.name].noise
     return spreads | state.sample.own_spreads(system.problem, state, known)
 

@@ -10,13 +10,10 @@ _LENGTHS = np.array([0.03, 0.07, 0.16])  # shares of a line, over which the beam
 class Flyback(Bend):
     """A sum of decaying exponentials along the line."""
 
-    name, spread = "flyback", 0.7
-    # Drift that is not yet learnt mimics a bend, with a χ² of up to 45. A bend of 1 px gives more.
-    clear = 80.0
+    name = "flyback"
 
     def applies(self) -> bool:
-        """With scans in one direction it is the same as a bent sample."""
-        return self.raster and self.motion.slow_axis is None
+        return self.raster and super().applies()
 
     def shapes(self, line: np.ndarray, along: np.ndarray) -> np.ndarray:
         length = self.motion.shape[self.motion.fast_axis]

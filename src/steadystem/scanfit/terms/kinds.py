@@ -36,15 +36,21 @@ class Bend(Term, ABC):
     """A distortion that is fixed to the scanner, and so is the same in every frame.
 
     It is a sum of given shapes, each with an amplitude (dy, dx) in pixels. The amplitudes are
-    solved for with the sample. They are held at zero unless their χ² exceeds ``clear``.
+    solved for with the sample. They are saved in ``Estimate.bends[name]``, shape by shape.
 
     Attributes
     ----------
     spread : the standard deviation of an amplitude before anything is known, in widths
+    least_chi_square : after the second step on the columns, the amplitudes are held at zero
+        unless their χ² exceeds this. Drift that is not yet learnt can mimic a bend by up to 45.
     """
 
-    spread: float
-    clear: float
+    spread = 0.7
+    least_chi_square = 80.0
+
+    def applies(self) -> bool:
+        """With scans in one direction, a bend is the same as a bent sample."""
+        return self.motion.slow_axis is None
 
     @abstractmethod
     def shapes(self, line: np.ndarray, along: np.ndarray) -> np.ndarray:
