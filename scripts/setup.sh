@@ -38,15 +38,17 @@ install_system_packages() {
     say "That failed. Carrying on; an administrator can run: apt-get install ${missing[*]}"
 }
 
+# The version in .python-version comes first: h5py has no build for a later one yet.
 find_python() {
-  local name
-  for name in "${PYTHON:-python3}" python3.13 python3.12 python3.11; do
-    if "$name" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+  local name wanted
+  wanted=$(<"$root/.python-version")
+  for name in "${PYTHON:-python$wanted}" python3; do
+    if "$name" -c "import sys; sys.exit(sys.version_info < (${wanted/./, }))" 2>/dev/null; then
       command -v "$name"
       return
     fi
   done
-  say "Python 3.11 or newer is needed. Install it, or name it: PYTHON=/path/to/python $0"
+  say "Python $wanted is needed. Install it, or name it: PYTHON=/path/to/python $0"
   return 1
 }
 
@@ -55,7 +57,9 @@ install_python_packages() {
   stamp=$venv/.installed-$(cat "$root/pyproject.toml" - <<<"$root" | cksum | cut -d' ' -f1)
   [[ ! -e $stamp ]] || return 0
   say "Installing SteadySTEM, napari, Qt and their dependencies into $venv (about 1.5 GB)"
-  [[ -x $venv/bin/pip ]] || "$python" -m venv "$venv"
+  # An environment that was made with another Python is made anew.
+  [[ -x $venv/bin/pip && $("$venv/bin/python" -V) == $("$python" -V) ]] ||
+    "$python" -m venv --clear "$venv"
   "${pip[@]}" -e "${root}[all,test]"
   # scikit-sparse 0.5 needs SuiteSparse 7.4; Debian 12 has 5.12.
   local wanted=scikit-sparse suitesparse
@@ -73,7 +77,6 @@ install_python_packages() {
 
 set_up() {
   local python
-  command -v "${PYTHON:-python3}" >/dev/null || install_system_packages python3
   python=$(find_python) || exit 1
   if [[ $python == /usr/bin/* ]]; then
     python=$(readlink -f "$python")

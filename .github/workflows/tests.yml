@@ -22,30 +22,28 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          python-version-file: .python-version
       - run: pip install -e ".[all,test]"
       - run: ruff check . && ruff format --check . && mypy
 
   # The tests on real microscope files skip here, since those are not ours to ship.
   tests:
-    name: ${{ matrix.os }}, Python ${{ matrix.python }}, ${{ matrix.versions }}
+    name: ${{ matrix.os }}, ${{ matrix.versions }}
     runs-on: ${{ matrix.os }}
     timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
         include:
-          - { os: ubuntu-latest, python: "3.11", versions: lowest-direct }
-          - { os: ubuntu-latest, python: "3.13", versions: highest }
-          - { os: windows-latest, python: "3.11", versions: highest }
-          - { os: windows-latest, python: "3.12", versions: highest }
-          - { os: macos-latest, python: "3.12", versions: highest }
-          - { os: macos-15-intel, python: "3.12", versions: highest }
+          - { os: ubuntu-latest, versions: lowest-direct }
+          - { os: ubuntu-latest, versions: highest }
+          - { os: windows-latest, versions: highest }
+          - { os: macos-latest, versions: highest }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
+          python-version-file: .python-version
       - name: Set up a screen, OpenGL and Qt's libraries
         uses: pyvista/setup-headless-display-action@v4
         with:
@@ -71,7 +69,7 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.12"
+          python-version-file: .python-version
       - name: Set up a screen, OpenGL and Qt's libraries
         uses: pyvista/setup-headless-display-action@v4
         with:

@@ -37,7 +37,7 @@ def njit(function: Any = None, *, cache: bool = False, **options: Any) -> Any:
             index = kernel._cache._cache_file
             index._source_stamp = index._source_stamp, _stamp(Path(function.__code__.co_filename))
             return kernel
-        except (AttributeError, OSError, RuntimeError):
+        except AttributeError, OSError, RuntimeError:
             pass
         finally:
             numba.config.CACHE_DIR = hosts_folder  # type: ignore[attr-defined]

@@ -1,8 +1,4 @@
-"""Whether a folder can be written to.
-
-`tempfile` cannot answer that: on Windows, before Python 3.13, it tries an unwritable folder
-two billion times. Numba asks through `tempfile`, so it must never be shown such a folder.
-"""
+"""Whether a folder can be written to, which only writing to it can tell."""
 
 import os
 from pathlib import Path

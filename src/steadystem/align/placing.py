@@ -91,7 +91,7 @@ def place(scan: np.ndarray, sample: np.ndarray, width: float, expected: Expected
     return pair.in_pixels(best) if best else Placing(np.zeros((len(scan), 2)), expected.along)
 
 
-def _searches(pair: "_Pair", expected: Expected) -> Iterator[list[np.ndarray]]:
+def _searches(pair: _Pair, expected: Expected) -> Iterator[list[np.ndarray]]:
     """Ever wider sets of orientations, as steps on the sample between the scan's cells."""
     along, cell = pair.factor * expected.along, max(round(pair.width / _CELLS_PER_WIDTH), 1)
 
@@ -110,7 +110,7 @@ def _searches(pair: "_Pair", expected: Expected) -> Iterator[list[np.ndarray]]:
     yield sorted(map(plain, np.arange(0, 360, fineness)), key=lambda s: -pair.rigid(s)[1])[:4]
 
 
-def _decided(pair: "_Pair", trials: list[Placing], expected: Expected) -> Placing:
+def _decided(pair: _Pair, trials: list[Placing], expected: Expected) -> Placing:
     """The best of the trials and their lattice translations, with its margin over the others."""
     least, length = _NEARLY_AS_GOOD * max(trial.match for trial in trials), pair.cells.shape[1]
     rivals: list[Placing] = []

@@ -121,7 +121,7 @@ def _sealed(function: Callable[..., Any], task: tuple[Any, ...]) -> Callable[[],
 def _worker_threads(client: Any) -> int:
     try:
         return sum(client.nthreads().values())
-    except (OSError, RuntimeError, AttributeError):  # a closed client has no scheduler
+    except OSError, RuntimeError, AttributeError:  # a closed client has no scheduler
         raise InputError("The Dask scheduler was lost. Start it, and run this again.") from None
 
 

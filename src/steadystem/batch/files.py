@@ -225,7 +225,7 @@ def _read_record(folder: Path) -> dict[str, Any]:
     try:
         record = json.loads((folder / _RECORD).read_text("utf-8"))
         return {key: record[key] for key in ("source", "request", "row")}
-    except (OSError, ValueError, KeyError, TypeError):
+    except OSError, ValueError, KeyError, TypeError:
         return {}
 
 

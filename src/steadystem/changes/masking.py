@@ -45,7 +45,7 @@ class MaskedFrames(Frames):
             low, high = (
                 np.clip(centre + r, 0, window.shape) for r in (-self._radius, self._radius + 1)
             )
-            box = tuple(map(slice, low.astype(int), high.astype(int)))
+            box = tuple(map(slice, low.astype(int), high.astype(int), strict=False))
             rows, columns = np.ogrid[box]
             window[box][np.hypot(rows - centre[0], columns - centre[1]) < self._radius] = np.nan
         return window

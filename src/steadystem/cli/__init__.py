@@ -23,8 +23,6 @@ _COMMANDS = ("gui", "fit", "simulate", "measure", "figure", "precision", "batch"
 
 
 class _Parser(argparse.ArgumentParser):
-    _is_mixing = False
-
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
@@ -32,13 +30,9 @@ class _Parser(argparse.ArgumentParser):
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """A subcommand takes its files before, between and after its flags."""
-        if self._subparsers is not None or self._is_mixing:
+        if self._subparsers is not None:
             return super().parse_known_args(args, namespace)
-        self._is_mixing = True  # before Python 3.13, the mixed parse calls this method again
-        try:
-            return self.parse_known_intermixed_args(args, namespace)
-        finally:
-            self._is_mixing = False
+        return self.parse_known_intermixed_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"{self.prog}: {message}\nSee {self.prog} --help.\n")
@@ -79,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         tell("steadystem: out of memory. Use fewer frames or a region of interest (--roi).")
         return BAD_INPUT
-    except (KeyboardInterrupt, Stopped):
+    except KeyboardInterrupt, Stopped:
         tell("steadystem: stopped.")
         return INTERRUPTED
 

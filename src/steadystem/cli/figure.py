@@ -53,7 +53,7 @@ def add_style_options(parser: Any) -> None:
     )
 
 
-def style_from(args: argparse.Namespace, base: "FigureStyle | None" = None) -> "FigureStyle":
+def style_from(args: argparse.Namespace, base: FigureStyle | None = None) -> FigureStyle:
     """The style file, or else ``base``, with what is set on top."""
     from steadystem.io.figures import read_style
     from steadystem.plots.style import styled

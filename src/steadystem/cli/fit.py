@@ -72,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
         return _fit_and_write(args, series, settings, atoms, held, channels, names)
 
 
-def _held(args: argparse.Namespace) -> "Earlier | None":
+def _held(args: argparse.Namespace) -> Earlier | None:
     if args.motion is None and args.sample is None:
         return None  # without loading the solver
     from steadystem.pipeline import Earlier
@@ -82,11 +82,11 @@ def _held(args: argparse.Namespace) -> "Earlier | None":
 
 def _fit_and_write(
     args: argparse.Namespace,
-    series: "Series",
+    series: Series,
     settings: Settings,
-    atoms: "Atoms | None",
-    held: "Earlier | None",
-    channels: dict[str, "Series"],
+    atoms: Atoms | None,
+    held: Earlier | None,
+    channels: dict[str, Series],
     names: list[str],
 ) -> int:
     from steadystem import io
@@ -123,14 +123,14 @@ def _fit_and_write(
 
 
 def _fit(
-    series: "Series",
+    series: Series,
     settings: Settings,
-    atoms: "Atoms | None",
-    held: "Earlier | None",
-    checkpoint: "Checkpoint",
+    atoms: Atoms | None,
+    held: Earlier | None,
+    checkpoint: Checkpoint,
     stop: Event,
     quiet: bool,
-) -> "Result":
+) -> Result:
     from steadystem import pipeline
 
     earlier = checkpoint.load()
@@ -156,7 +156,7 @@ def _fit(
     return held.credited_in(result) if held else result
 
 
-def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]:
+def _channels(args: argparse.Namespace, series: Series) -> dict[str, Series]:
     """The other channels to correct, by the name of their output file."""
     from steadystem import io
     from steadystem.model.series import check_same_scans
@@ -183,7 +183,7 @@ def _channels(args: argparse.Namespace, series: "Series") -> dict[str, "Series"]
     return channels
 
 
-def _report(result: "Result", folder: Path) -> None:
+def _report(result: Result, folder: Path) -> None:
     from steadystem.checks.wording import faults, notes, verdict_text
     from steadystem.io.outputs import outdated_outputs
 
@@ -204,7 +204,7 @@ def _report(result: "Result", folder: Path) -> None:
         tell(f"Note: {note.text}{_flag_advice(note, result.settings)}")
 
 
-def _flag_advice(finding: "Finding", settings: Settings) -> str:
+def _flag_advice(finding: Finding, settings: Settings) -> str:
     """How to carry out a finding's remedy on the command line."""
     frames = ",".join(map(str, sorted({*settings.leave_out, *finding.frames})))
     flags = {

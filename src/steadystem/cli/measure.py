@@ -139,7 +139,7 @@ def run(args: argparse.Namespace) -> int:
     args.style = style_from(args)
     choices = _choices_from(args)
 
-    def one(path: Path, folder: Path) -> "Measurement":
+    def one(path: Path, folder: Path) -> Measurement:
         nonlocal choices
         measured = _measure_one(args, choices, path, folder)
         choices = measured.portable_choices  # the bonds' examples are columns of the first fit
@@ -163,7 +163,7 @@ def run(args: argparse.Namespace) -> int:
     return BAD_INPUT if failed else 0
 
 
-def _choices_from(args: argparse.Namespace) -> "MeasureChoices":
+def _choices_from(args: argparse.Namespace) -> MeasureChoices:
     from steadystem.io.measures import read_choices
     from steadystem.measurement.choices import MeasureChoices
 
@@ -175,8 +175,8 @@ def _choices_from(args: argparse.Namespace) -> "MeasureChoices":
 
 
 def _measure_one(
-    args: argparse.Namespace, choices: "MeasureChoices", path: Path, folder: Path
-) -> "Measurement":
+    args: argparse.Namespace, choices: MeasureChoices, path: Path, folder: Path
+) -> Measurement:
     from steadystem import io
     from steadystem.io.measures import write_measures
     from steadystem.io.outputs import MEASURE_OUTPUTS

@@ -100,7 +100,7 @@ def settings_from(args: argparse.Namespace, base: Settings | None = None) -> Set
     return replace(base or Settings(), **given)
 
 
-def series_from(args: argparse.Namespace, paths: Any) -> "Series":
+def series_from(args: argparse.Namespace, paths: Any) -> Series:
     """Read ``paths`` as the input options say."""
     from steadystem.io import read_series
 

@@ -103,7 +103,7 @@ def _measure(args: argparse.Namespace, groups: dict[str, Any], studying: bool) -
     return drawings
 
 
-def _saved_work(args: argparse.Namespace) -> "Work | None":
+def _saved_work(args: argparse.Namespace) -> Work | None:
     """The fit that the input names, or None if the input is a series."""
     from steadystem import io
 
@@ -127,7 +127,7 @@ def _saved_work(args: argparse.Namespace) -> "Work | None":
     return replace(work, result=replace(work.result, pixel_size_nm=size))
 
 
-def _fitted_work(args: argparse.Namespace) -> "Work":
+def _fitted_work(args: argparse.Namespace) -> Work:
     from steadystem import io, pipeline
 
     settings = options.settings_from(args)

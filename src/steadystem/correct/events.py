@@ -26,7 +26,7 @@ class Events:
     channels: Sequence[np.ndarray]
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], places: np.ndarray, channels: np.ndarray) -> "Events":
+    def of(cls, shape: tuple[int, ...], places: np.ndarray, channels: np.ndarray) -> Events:
         """From each X-ray's pixel, numbered through all frames. Those past the end are dropped."""
         count, height, width, depth = shape = tuple(map(int, shape))
         places, channels = places[channels < depth], channels[channels < depth]
@@ -37,7 +37,7 @@ class Events:
         return cls(shape, np.split(pixels, ends)[:-1], np.split(channels, ends)[:-1])
 
     @staticmethod
-    def behind(data: Any) -> "Events | None":
+    def behind(data: Any) -> Events | None:
         """The events of an array that `as_array` gave; None for any other, or a part of one."""
         return data.dask.get(f"all-{data.name}") if isinstance(data, dask.array.Array) else None
 

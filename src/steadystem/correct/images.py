@@ -44,7 +44,7 @@ def residual_frame(series: Series, estimate: Estimate, frame: int) -> np.ndarray
     ) / estimate.noise.sigma(model)
 
 
-def corrected_stack(series: Series, motion: Motion, as_recorded: bool = False) -> "Array":
+def corrected_stack(series: Series, motion: Motion, as_recorded: bool = False) -> Array:
     """(K, H, W) every corrected frame, lazily. See `mean_as_recorded` for ``as_recorded``."""
     import dask.array  # slow to import
 

@@ -194,7 +194,7 @@ def _averaged(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     filled = np.empty((len(gaps), sums.shape[2]), sums.dtype)
     for mean, gap in zip(filled, gaps, strict=True):
         corner = np.maximum(gap - reach, 0)
-        near = tuple(map(slice, corner, gap + reach + 1))
+        near = tuple(map(slice, corner, gap + reach + 1, strict=False))
         squares = np.sum((pixel_grid(counts[near].shape) + corner - gap) ** 2, axis=-1)
         weights = np.exp(-squares / (2 * GAP_WIDTH**2))
         mean[:] = np.tensordot(weights, sums[near], 2) / np.sum(weights * counts[near])

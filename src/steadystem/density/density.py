@@ -47,7 +47,7 @@ class Density:
     detail: float = 0.0
 
     @classmethod
-    def of_image(cls, grid: Grid, image: np.ndarray, detail: float, sign: int = 1) -> "Density":
+    def of_image(cls, grid: Grid, image: np.ndarray, detail: float, sign: int = 1) -> Density:
         """No columns, on the cubic spline through an image's values at the nodes of a grid."""
         none, nodes = np.zeros(0), spline_filter(image, 3, mode="nearest")
         return cls(
@@ -78,24 +78,24 @@ class Density:
         """The typical width of a column."""
         return float(np.median(self.widths)) if len(self.widths) else self.detail
 
-    def rescaled(self, factor: float, level: float) -> "Density":
+    def rescaled(self, factor: float, level: float) -> Density:
         """The same sample in intensities that are ``factor`` × ours + ``level``."""
         heights, background = self.heights * factor, self.background * factor + level
         stiffness = None if self.stiffness is None else self.stiffness / factor
         return replace(self, heights=heights, background=background, stiffness=stiffness)
 
-    def moved(self, offset: np.ndarray) -> "Density":
+    def moved(self, offset: np.ndarray) -> Density:
         """The same sample at coordinates that are larger by ``offset``."""
         y, x = (self.origin + offset).tolist()
         warp = None if self.warp is None else self.warp + np.outer([1, 0], offset)
         return replace(self, positions=self.positions + offset, origin=(y, x), warp=warp)
 
-    def only(self, kept: np.ndarray) -> "Density":
+    def only(self, kept: np.ndarray) -> Density:
         """The same background with some of the columns."""
         positions, heights, widths = self.positions[kept], self.heights[kept], self.widths[kept]
         return replace(self, positions=positions, heights=heights, widths=widths, detail=self.width)
 
-    def joined(self, other: "Density") -> "Density":
+    def joined(self, other: Density) -> Density:
         """The same background with another's columns after ours."""
         return replace(
             self,
@@ -104,7 +104,7 @@ class Density:
             widths=np.append(self.widths, other.widths),
         )
 
-    def apart_from(self, other: "Density", distance: float) -> "Density":
+    def apart_from(self, other: Density, distance: float) -> Density:
         """The same without the columns within this distance of another's."""
         return self.only(KDTree(other.positions).query(self.positions)[0] > distance)
 

@@ -21,7 +21,7 @@ class Grid:
     shape: tuple[int, int]
 
     @classmethod
-    def covering(cls, box: np.ndarray, spacing: float, margin: float = 0.0) -> "Grid":
+    def covering(cls, box: np.ndarray, spacing: float, margin: float = 0.0) -> Grid:
         """The grid around a (2, 2) ``box`` of the least and the greatest (y, x), and a margin."""
         rows, columns = (np.ceil((box[1] - box[0] + 2 * margin) / spacing) + 1).astype(int).tolist()
         y, x = (box.mean(0) - (np.array([rows, columns]) - 1) * spacing / 2).tolist()
@@ -32,12 +32,12 @@ class Grid:
         """(2, 2) the first node and the last."""
         return np.array([self.origin, self.origin + (np.array(self.shape) - 1) * self.spacing])
 
-    def divided(self, parts: int) -> "Grid":
+    def divided(self, parts: int) -> Grid:
         """The grid with each cell cut into this many along both axes."""
         rows, columns = ((count - 1) * parts + 1 for count in self.shape)
         return Grid(self.origin, self.spacing / parts, (rows, columns))
 
-    def bands(self) -> list[tuple[slice, "Grid"]]:
+    def bands(self) -> list[tuple[slice, Grid]]:
         """Runs of rows that are worth a thread each: their nodes' flat indices, and their grid."""
         (rows, columns), (y, x) = self.shape, self.origin
         count = min(-(-rows * columns // _BAND), rows)
@@ -65,11 +65,11 @@ class Grid:
         """(rows, columns, 2) the nodes."""
         return np.stack(np.meshgrid(self.axis(0), self.axis(1), indexing="ij"), -1)
 
-    def places(self, other: "Grid", axis: int) -> np.ndarray:
+    def places(self, other: Grid, axis: int) -> np.ndarray:
         """The nodes of another grid along one axis, as fractional numbers of ours."""
         return (other.axis(axis) - self.origin[axis]) / self.spacing
 
-    def resampled(self, values: np.ndarray, other: "Grid") -> np.ndarray:
+    def resampled(self, values: np.ndarray, other: Grid) -> np.ndarray:
         """Values (rows, columns, ...) at our nodes, interpolated linearly at those of another."""
         for axis in range(2):
             places = np.clip(self.places(other, axis), 0, self.shape[axis] - 1)

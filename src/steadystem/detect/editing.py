@@ -101,5 +101,5 @@ def _window(
     """The part of an image within ``reach`` of a point, and its pixels' (h, w, 2) positions."""
     first = np.clip(np.floor(centre - reach), 0, shape).astype(int)
     last = np.clip(np.ceil(centre + reach) + 1, 0, shape).astype(int)
-    window = tuple(map(slice, first, last))
+    window = tuple(map(slice, first, last, strict=False))
     return window, np.moveaxis(np.mgrid[window], 0, -1).astype(float)

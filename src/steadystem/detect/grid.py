@@ -35,7 +35,7 @@ class Grid:
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, image: np.ndarray, coverage: np.ndarray, width: float) -> "Grid":
+    def of(cls, image: np.ndarray, coverage: np.ndarray, width: float) -> Grid:
         """The grid for columns of this width. ``coverage`` is zero where ``image`` is unseen."""
         factor = max(1, int(width / _FEWEST_CELLS))
         values, weights = binned(image, coverage, factor)

@@ -111,7 +111,7 @@ def finite(value: Any, factor: float = 1.0) -> float | None:
     """A number from metadata, times ``factor``; None if it is anything else."""
     try:
         number = float(value) * factor
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return None
     return number if np.isfinite(number) else None
 

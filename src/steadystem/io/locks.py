@@ -22,7 +22,7 @@ def locked(path: Path, *, again: bool = False) -> Iterator[bool]:
         lock.acquire(blocking=False)
     except Timeout:
         is_free = False
-    except (OSError, NotImplementedError):
+    except OSError, NotImplementedError:
         pass
     try:
         yield is_free

@@ -176,5 +176,5 @@ def _earlier_extras(folder: Path) -> set[str]:
         listed = {*record["figures"], *[BONDS] * bool(record.get("bonds"))}
         present = [*folder.glob(BONDS), *folder.glob(f"{_FIGURES}/*")]
         return listed & {path.relative_to(folder).as_posix() for path in present}
-    except (OSError, ValueError, KeyError, TypeError):
+    except OSError, ValueError, KeyError, TypeError:
         return set()

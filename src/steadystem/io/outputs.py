@@ -72,7 +72,7 @@ def _protect_fitted(folder: Path, names: list[str]) -> None:
             protect_inputs((folder / name for name in names), files)
         except InputError as refusal:
             raise InputError(f"{refusal} The fit in {record.parent} was made from it.") from None
-        except (OSError, ValueError, KeyError, TypeError):
+        except OSError, ValueError, KeyError, TypeError:
             continue
 
 
@@ -164,7 +164,7 @@ def _listed_images(folder: Path) -> list[str]:
     try:
         listed = json.loads((folder / OUTPUTS[-1]).read_text("utf-8"))["images"]
         return [name for name in os.listdir(folder) if name in listed]
-    except (OSError, ValueError, KeyError, TypeError):
+    except OSError, ValueError, KeyError, TypeError:
         return []
 
 

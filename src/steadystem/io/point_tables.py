@@ -106,7 +106,7 @@ def _split(line: str, separator: str) -> list[str]:
         if separator == " ":
             return shlex.split(line)
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except (ValueError, csv.Error):
+    except ValueError, csv.Error:
         return [line]
     return [cell.strip() for cell in cells]
 

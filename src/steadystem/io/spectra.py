@@ -283,7 +283,7 @@ def write_hspy(
 def _store(
     group: h5py.Group, shape: tuple[int, ...], channels: slice, slab: np.ndarray, stream: Stream
 ) -> None:
-    chunks = tuple(map(min, slab.shape, _CHUNK))
+    chunks = tuple(map(min, slab.shape, _CHUNK, strict=False))
     data = group.require_dataset("data", shape, slab.dtype, chunks=chunks, compression=1)
     for top in range(0, len(slab), chunks[0]):
         rows = slice(top, top + chunks[0])

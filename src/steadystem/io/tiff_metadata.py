@@ -23,7 +23,7 @@ def tiff_facts(file: tifffile.TiffFile, page: tifffile.TiffPage) -> dict[str, An
     for dialect in (_nion, _ome, _gatan, _thermo_fisher, _fei_xml, _jeol, _resolution):
         try:
             found = dialect(file, page)
-        except (LookupError, ValueError, TypeError, AttributeError, ZeroDivisionError, SyntaxError):
+        except LookupError, ValueError, TypeError, AttributeError, ZeroDivisionError, SyntaxError:
             continue  # not this dialect
         facts = {name: value for name, value in found.items() if value is not None} | facts
     return facts

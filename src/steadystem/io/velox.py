@@ -66,7 +66,7 @@ def _scan_of(file: h5py.File, stream: h5py.Group, path: Path) -> tuple[int, int,
         height = float(scan["ScanSize"]["height"]) * (area["bottom"] - area["top"])
         width = float(scan["ScanSize"]["width"]) * (area["right"] - area["left"])
         shapes = [shape for shape, _ in images if np.allclose(shape[:2], (height, width), 0, 1)]
-    except (LookupError, ValueError, TypeError):
+    except LookupError, ValueError, TypeError:
         shapes = []
     step = _metadata(stream)["BinaryResult"].get("PixelSize")
     shapes = shapes or [s for s, facts in images if facts["BinaryResult"].get("PixelSize") == step]

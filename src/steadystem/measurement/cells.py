@@ -34,7 +34,7 @@ class Cell:
     species: np.ndarray = None  # type: ignore[assignment]
     names: tuple[str, ...] = ()
 
-    def named(self, names: tuple[str, ...]) -> "Cell":
+    def named(self, names: tuple[str, ...]) -> Cell:
         """The same with a name for each site or species. Sites of one name are one species."""
         if len(names) != len(self.sites):
             if len(names) != self.species.max() + 1:
@@ -121,7 +121,7 @@ class Columns:
         self.bonded = np.full((len(atoms), _MOST_BONDS), NONE)
         try:
             first, ends = Delaunay(self.positions).vertex_neighbor_vertices
-        except (QhullError, ValueError):
+        except QhullError, ValueError:
             return
         starts = np.repeat(np.arange(len(atoms)), np.diff(first))
         ends = ends[
@@ -181,7 +181,7 @@ class Grain:
         within = cell.sites[self.site[ends]] - cell.sites[self.site[starts]]
         return cell.wrapped(cell.fractions(positions[ends] - positions[starts]) - within)
 
-    def averaged(self, rows: np.ndarray | None = None) -> "Grain":
+    def averaged(self, rows: np.ndarray | None = None) -> Grain:
         """The same with the cell that best fits the bonds of these columns, or of all."""
         rows = self.rows if rows is None else rows
         some = np.random.default_rng(0).permutation(rows)[:_AVERAGED]
@@ -201,7 +201,7 @@ class Grain:
             self, cell=replace(cell, vectors=vectors, sites=places @ np.linalg.inv(vectors))
         )
 
-    def with_sites(self, order: np.ndarray) -> "Grain":
+    def with_sites(self, order: np.ndarray) -> Grain:
         """The same with its sites in this order, and the first at the origin."""
         carried, sites = np.divmod(self.cell.sites - self.cell.sites[order[0]] + 1e-9, 1)
         rank = np.full(len(sites) + 1, NONE)  # the last is for the columns outside
@@ -211,7 +211,7 @@ class Grain:
         indices = self.indices + carried[self.site].astype(int)
         return Grain(self.columns, cell, rank[self.site], indices)
 
-    def in_cell(self, multiples: np.ndarray) -> "Grain":
+    def in_cell(self, multiples: np.ndarray) -> Grain:
         """The same in the cell whose vectors are (2, 2) whole ``multiples`` of a and b."""
         inverse, rows = np.linalg.inv(multiples), self.rows
         cells = np.floor(self.indices[rows] @ inverse + 1e-6).astype(int)
@@ -225,7 +225,7 @@ class Grain:
         grain = Grain(self.columns, Cell(multiples @ self.cell.vectors, sites), site, indices)
         return grain.with_sites(np.arange(len(sites)))
 
-    def without(self, rows: np.ndarray) -> "Grain":
+    def without(self, rows: np.ndarray) -> Grain:
         """The same less these columns."""
         site = self.site.copy()
         site[rows] = NONE

@@ -105,7 +105,7 @@ def _checked(name: str, value: Any) -> np.ndarray:
     """The choice as an array of the right shape."""
     try:
         x = np.array(value, float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         x = np.array(np.nan)
     one = x.ndim == 0
     match name:
@@ -146,7 +146,7 @@ def _examples(value: Any) -> tuple:
         single = first is not None and first.size < 4
         examples = [np.array(each, float) for each in ([value] if single else value)]
         examples = [each.reshape(-1, 2) if each.ndim == 1 else each for each in examples]
-    except (TypeError, ValueError, KeyError):
+    except TypeError, ValueError, KeyError:
         examples = [np.empty(0)]
     for each in examples:
         shaped = each.ndim == 2 and set(each.shape) <= {2, 3} and np.isfinite(each).all()

@@ -30,7 +30,7 @@ _LEAST_STRAIN = 0.005  # that is worth a warning
 _LINE_START = 0.1  # of a line, within which the flyback has mostly settled
 
 
-def findings(measured: "Measurement", names: tuple[str, ...]) -> tuple[Finding, ...]:
+def findings(measured: Measurement, names: tuple[str, ...]) -> tuple[Finding, ...]:
     """Those that bear on the measures with these names, the gravest first."""
     found = [
         finding
@@ -41,7 +41,7 @@ def findings(measured: "Measurement", names: tuple[str, ...]) -> tuple[Finding, 
     return tuple(sorted(found, key=lambda finding: (DO_NOT_USE, CHECK, NOTE).index(finding.level)))
 
 
-def _of_the_fit(measured: "Measurement") -> Iterator[Finding]:
+def _of_the_fit(measured: Measurement) -> Iterator[Finding]:
     result, size = measured.result, measured.pixel_size_nm
     if result.verdict != FINE:
         yield Finding(
@@ -67,7 +67,7 @@ def _of_the_fit(measured: "Measurement") -> Iterator[Finding]:
             )
 
 
-def _of_the_cell(measured: "Measurement") -> Iterator[Finding]:
+def _of_the_cell(measured: Measurement) -> Iterator[Finding]:
     lattice = measured.lattice
     if not lattice.cells:
         yield Finding(
@@ -117,7 +117,7 @@ def _empty_share(indices: np.ndarray) -> float:
     return 1 - filled.sum() / binary_closing(filled, np.ones((3, 3))).sum()
 
 
-def _of_the_reference(measured: "Measurement") -> Iterator[Finding]:
+def _of_the_reference(measured: Measurement) -> Iterator[Finding]:
     if unlike := measured.reference.unlike:
         numbers = ", ".join(map(str, unlike))
         yield Finding(
@@ -126,7 +126,7 @@ def _of_the_reference(measured: "Measurement") -> Iterator[Finding]:
         )
 
 
-def _of_the_scan(measured: "Measurement") -> Iterator[Finding]:
+def _of_the_scan(measured: Measurement) -> Iterator[Finding]:
     motion, uneven, choices = measured.result.estimate.motion, measured.unevenness, measured.choices
     if not measured.lattice.cells or (motion.slow_axis is None and not uneven):
         return
@@ -178,7 +178,7 @@ def _of_the_scan(measured: "Measurement") -> Iterator[Finding]:
         )
 
 
-def _of_the_flyback(measured: "Measurement", span: np.ndarray) -> Iterator[Finding]:
+def _of_the_flyback(measured: Measurement, span: np.ndarray) -> Iterator[Finding]:
     """Strain at either end of the lines, where the reference does not reach."""
     axis = measured.result.estimate.motion.fast_axis
     strain = measured[("eyy", "exx")[axis]]
@@ -194,7 +194,7 @@ def _of_the_flyback(measured: "Measurement", span: np.ndarray) -> Iterator[Findi
             )
 
 
-def _of_offsets(measured: "Measurement") -> Iterator[Finding]:
+def _of_offsets(measured: Measurement) -> Iterator[Finding]:
     lattice, choices = measured.lattice, measured.choices
     if not lattice.cells:
         return
@@ -250,7 +250,7 @@ def _of_offsets(measured: "Measurement") -> Iterator[Finding]:
             )
 
 
-def _of_bonds(measured: "Measurement") -> Iterator[Finding]:
+def _of_bonds(measured: Measurement) -> Iterator[Finding]:
     for bond in measured.bonds:
         if len(bond.rows) < _FEWEST_BONDS:
             yield Finding(
@@ -277,7 +277,7 @@ def _of_bonds(measured: "Measurement") -> Iterator[Finding]:
     )
 
 
-def _nearly_alike(measured: "Measurement", bond: BondSets) -> int:
+def _nearly_alike(measured: Measurement, bond: BondSets) -> int:
     """How many more sets there would be if species of nearly one brightness were one."""
     if measured.choices.site_names:
         return 0
@@ -291,7 +291,7 @@ def _listed(points: np.ndarray) -> str:
     return ",".join(f"{number:.0f}" for number in points.ravel())
 
 
-def _of_shapes(measured: "Measurement") -> Iterator[Finding]:
+def _of_shapes(measured: Measurement) -> Iterator[Finding]:
     yield Finding(
         "Ellipticity is that of the image: astigmatism, tilt and a slow detector add to it in "
         "every column alike. Compare columns with each other.",
@@ -299,7 +299,7 @@ def _of_shapes(measured: "Measurement") -> Iterator[Finding]:
     )
 
 
-def _of_intensities(measured: "Measurement") -> Iterator[Finding]:
+def _of_intensities(measured: Measurement) -> Iterator[Finding]:
     level = measured.level
     value = value_text(level.value, level.error, " ")
     text = (
@@ -312,7 +312,7 @@ def _of_intensities(measured: "Measurement") -> Iterator[Finding]:
     yield Finding(text, CHECK if absolute and level.source == GAPS else NOTE)
 
 
-def _of_counts(measured: "Measurement") -> Iterator[Finding]:
+def _of_counts(measured: Measurement) -> Iterator[Finding]:
     yield from map(Finding, measured.counts.notes)
     if measured.lattice.species.max() > 0:
         yield Finding("Counting assumes one element, but this crystal has several species.")
@@ -320,7 +320,7 @@ def _of_counts(measured: "Measurement") -> Iterator[Finding]:
 
 _OF_STRAIN = ("exx", "eyy", "exy", "rotation", "spacing", "cell_angle", "c_over_a")
 # The beginnings of the names of the measures that each source of findings bears on.
-_SOURCES: list[tuple[tuple[str, ...], Callable[["Measurement"], Iterator[Finding]]]] = [
+_SOURCES: list[tuple[tuple[str, ...], Callable[[Measurement], Iterator[Finding]]]] = [
     (("",), _of_the_fit),
     ((*_OF_STRAIN, "offset", "sublattice", "intensity_ratio"), _of_the_cell),
     (_OF_STRAIN, _of_the_reference),

@@ -24,7 +24,7 @@ class LinearMap:
     beta: np.ndarray
 
     @classmethod
-    def taking(cls, source: np.ndarray, target: np.ndarray) -> "LinearMap":
+    def taking(cls, source: np.ndarray, target: np.ndarray) -> LinearMap:
         """The map that takes two vectors (2, ...) to two others."""
         (a, b), (to_a, to_b) = source, target
         area = a * np.conj(b) - b * np.conj(a)
@@ -52,13 +52,13 @@ class Geometry:
     _trees: dict[tuple[int, int], tuple[np.ndarray, KDTree]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, result: Result, lattice: Lattice) -> "Geometry":
+    def of(cls, result: Result, lattice: Lattice) -> Geometry:
         """The columns of a fit, with the draws from its posterior."""
         positions, draws = result.atoms.positions, result.error_draws
         geometry = cls(lattice, positions, np.empty(0), np.empty(0))
         return geometry.moved(positions @ np.array([1j, 1]), draws[:, 1] + 1j * draws[:, 0])
 
-    def moved(self, points: np.ndarray, draws: np.ndarray) -> "Geometry":
+    def moved(self, points: np.ndarray, draws: np.ndarray) -> Geometry:
         """The same columns at other (N,) places, with other (N, S) draws of their errors."""
         errors = np.pad(draws.astype(np.complex64, copy=False), ((0, 0), (1, 0)))
         return replace(self, points=points, errors=errors)

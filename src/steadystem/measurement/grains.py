@@ -83,7 +83,7 @@ class Lattice:
         )
         return next(labels, "no lattice")
 
-    def named(self, names: tuple[str, ...]) -> "Lattice":
+    def named(self, names: tuple[str, ...]) -> Lattice:
         """The same with these names for each grain that has as many sites, or species."""
         if not names or not self.cells:
             return self

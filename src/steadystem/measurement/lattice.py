@@ -78,7 +78,7 @@ def _translations(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The vectors that carry many columns onto others, and their rough and strict support."""
     try:
         hull = ConvexHull(positions).equations
-    except (QhullError, ValueError):
+    except QhullError, ValueError:
         return np.empty((0, 2)), np.empty((0, 2))
     radius, tree = pairing_radius(positions), KDTree(positions)
     centres = positions[tree.query(positions.mean(axis=0), _CENTRES)[1]]

@@ -76,7 +76,7 @@ FIRST_MEASURES = (
 AXES_COLUMN = "x_right_y_down"  # a column of ones, by which a table of numbers states its axes
 
 
-def measure(result: Result, choices: MeasureChoices | None = None, **options: Any) -> "Measurement":
+def measure(result: Result, choices: MeasureChoices | None = None, **options: Any) -> Measurement:
     """Measure strain, offsets, intensities and more, each with its error bar.
 
     Parameters
@@ -231,7 +231,7 @@ class Measurement(Mapping[str, Quantity]):
         """Faults and limits, the gravest first: of the measures with these names, or of all."""
         return findings.findings(self, names or tuple(self))
 
-    def with_choices(self, choices: MeasureChoices) -> "Measurement":
+    def with_choices(self, choices: MeasureChoices) -> Measurement:
         """The same fit with other choices. What does not depend on them is not worked out again."""
         if choices == self.choices:
             return self
@@ -382,7 +382,7 @@ class Measurement(Mapping[str, Quantity]):
         ]
 
     @cached_property
-    def _from_noise(self) -> "Measurement":
+    def _from_noise(self) -> Measurement:
         if not self.unevenness:
             return self
         other = copy(self)

@@ -87,7 +87,7 @@ class Direction:
         """Whether most of the spread is smooth, and so is not a measure of the noise."""
         return bool(self.precision > _SMOOTH * self.local_precision > 0)
 
-    def by_sublattice(self) -> dict[int, "Direction"]:
+    def by_sublattice(self) -> dict[int, Direction]:
         """The pairs of each sublattice that has enough, if there are several."""
         parts = {}
         for number in np.setdiff1d(self.sublattice, NONE).tolist():
@@ -308,7 +308,7 @@ def expected_spread(positions: np.ndarray, rows: np.ndarray, draws: np.ndarray |
 def _checked(vectors: ArrayLike, radius: float) -> np.ndarray:
     try:
         given = np.atleast_2d(np.asarray(vectors, float))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         given = np.empty(0)
     if given.shape[1:] != (2,) or not given.size or not np.isfinite(given).all():
         raise InputError(f"A lattice vector is two numbers, dy and dx in pixels, not {vectors!r}.")

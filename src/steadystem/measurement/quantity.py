@@ -78,7 +78,7 @@ class Quantity:
         value, above = self.of_length(np.array([length, length + error]))
         return float(value), float(abs(above - value))
 
-    def scaled(self, factor: float, label: str, unit: str) -> "Quantity":
+    def scaled(self, factor: float, label: str, unit: str) -> Quantity:
         """The same in another unit."""
         values, errors, draws = factor * self.values, factor * self.errors, factor * self.draws
         return replace(self, label=label, unit=unit, values=values, errors=errors, draws=draws)

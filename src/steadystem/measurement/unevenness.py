@@ -137,7 +137,7 @@ class _Steps:
     kinds: np.ndarray
 
     @classmethod
-    def among(cls, geometry: Geometry, region: np.ndarray, sublattice: int, reach: int) -> "_Steps":
+    def among(cls, geometry: Geometry, region: np.ndarray, sublattice: int, reach: int) -> _Steps:
         def each_kind() -> Iterator[np.ndarray]:
             yield np.empty((3, 0), int)
             for grain in range(len(geometry.lattice.cells)):

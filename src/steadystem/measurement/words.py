@@ -39,7 +39,7 @@ def value_text(value: float, error: float, unit: str) -> str:
     return f"{value:z.{digits}f} ± {error:.{digits}f} {unit}".replace(" °", "°").strip()
 
 
-def column(measured: "Measurement", row: int, names: list[str]) -> str:
+def column(measured: Measurement, row: int, names: list[str]) -> str:
     """These measures of one column."""
     lattice = measured.lattice
     grain, place = lattice.grain[row], "on no lattice"
@@ -70,7 +70,7 @@ def column(measured: "Measurement", row: int, names: list[str]) -> str:
     return "\n".join(lines)
 
 
-def means(measured: "Measurement", region: Sequence[float], names: list[str]) -> str:
+def means(measured: Measurement, region: Sequence[float], names: list[str]) -> str:
     """The means of these measures in a rectangle, and of each site apart if there are several."""
     rows = inside(region, measured.result.atoms.positions)
     lines = [f"Means over {rows.sum()} columns"]
@@ -86,7 +86,7 @@ def means(measured: "Measurement", region: Sequence[float], names: list[str]) ->
     return "\n".join(lines)
 
 
-def summary(measured: "Measurement") -> str:
+def summary(measured: Measurement) -> str:
     """The lattice, each measure's range, the notes and the verdicts."""
     lines = [*lattice_lines(measured), *bond_lines(measured)]
     for name, quantity in _physical(measured).items():
@@ -111,7 +111,7 @@ def summary(measured: "Measurement") -> str:
     return "\n".join([*lines, *measured.notes(), verdicts])
 
 
-def lattice_lines(measured: "Measurement") -> list[str]:
+def lattice_lines(measured: Measurement) -> list[str]:
     """Each grain's reference cell, the misorientations, and the calibration."""
     lattice, reference, lines = measured.lattice, measured.reference, []
     for grain, (cell, (a, b)) in enumerate(
@@ -130,7 +130,7 @@ def lattice_lines(measured: "Measurement") -> list[str]:
     return lines + turn_lines(measured) + calibration_lines(measured)
 
 
-def turn_lines(measured: "Measurement") -> list[str]:
+def turn_lines(measured: Measurement) -> list[str]:
     """The misorientations, unless there are too many grains to list."""
     pairs = measured.misorientations if len(measured.lattice.cells) <= _MOST_LINES else {}
     return [
@@ -139,7 +139,7 @@ def turn_lines(measured: "Measurement") -> list[str]:
     ]
 
 
-def calibration_lines(measured: "Measurement") -> list[str]:
+def calibration_lines(measured: Measurement) -> list[str]:
     """What lattice constants made of the pixel size, if they set it."""
     reference = measured.reference
     if not (reference.calibrated and (size := reference.pixel_size_nm)):
@@ -150,7 +150,7 @@ def calibration_lines(measured: "Measurement") -> list[str]:
     ]
 
 
-def cage_lines(measured: "Measurement") -> list[str]:
+def cage_lines(measured: Measurement) -> list[str]:
     """Each site that has offsets with its cage, such as "Ti among 4 Sr"."""
     lines = []
     for cage in measured.cages:
@@ -161,7 +161,7 @@ def cage_lines(measured: "Measurement") -> list[str]:
     return list(dict.fromkeys(lines))
 
 
-def bond_lines(measured: "Measurement") -> list[str]:
+def bond_lines(measured: Measurement) -> list[str]:
     """For each example: how many sets are like it, their mean length, and their mean angle."""
     lines = []
     for bond in measured.bonds:
@@ -174,7 +174,7 @@ def bond_lines(measured: "Measurement") -> list[str]:
     return lines
 
 
-def methods(measured: "Measurement") -> str:
+def methods(measured: Measurement) -> str:
     """How the numbers were obtained."""
     result, choices = measured.result, measured.choices
     motion = result.estimate.motion
@@ -263,11 +263,11 @@ def _first_sentence(text: str) -> str:
     return f"{text.partition('. ')[0].removesuffix('.')}."
 
 
-def _physical(measured: "Measurement") -> dict[str, Quantity]:
+def _physical(measured: Measurement) -> dict[str, Quantity]:
     return {name: measured[name] for name in measured if measured.physical(name) == name}
 
 
-def _reference(measured: "Measurement") -> str:
+def _reference(measured: Measurement) -> str:
     region, constants = measured.choices.reference, measured.choices.constants
     where = "the whole image"
     if region is not None:
@@ -275,7 +275,7 @@ def _reference(measured: "Measurement") -> str:
         where = f"a region within y = {top:.0f} to {bottom:.0f}, x = {left:.0f} to {right:.0f} px"
     if constants is None:
         return f"the mean lattice of {where}"
-    known = ", ".join(map("{:g}{}".format, constants, (" nm", " nm", "°")))
+    known = ", ".join(map("{:g}{}".format, constants, (" nm", " nm", "°"), strict=False))
     if measured.reference.calibrated:
         return f"the mean lattice of {where}, whose constants ({known}) set the scale and shear"
     return f"a lattice with the constants {known}"

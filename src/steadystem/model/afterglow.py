@@ -34,7 +34,7 @@ _SHORTER = 0.75  # strong jitter at a high dose makes the afterglow seem up to a
 _MISFIT = 0.18
 _DETAIL = 1.5  # px; slopes are taken at this scale, which keeps most noise out of them
 
-_found: "WeakKeyDictionary[Series, Afterglow | None]" = WeakKeyDictionary()
+_found: WeakKeyDictionary[Series, Afterglow | None] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ class Atoms:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, rows: Any) -> "Atoms":
+    def __getitem__(self, rows: Any) -> Atoms:
         """The atoms picked by a mask, slice or list of rows."""
         rows = np.atleast_1d(np.arange(len(self))[rows])
         return Atoms(**{f.name: getattr(self, f.name)[rows] for f in fields(self)})

@@ -26,7 +26,7 @@ class Average:
     noise: np.ndarray | None
 
     @classmethod
-    def of(cls, frames: Frames, motion: Motion, workers: Workers) -> "Average":
+    def of(cls, frames: Frames, motion: Motion, workers: Workers) -> Average:
         corner, shape = extent(motion, 0)
         # The order A B B A gives both halves each scan direction and the same mean time.
         half = (np.arange(len(frames)) + 1) // 2 % 2
@@ -41,7 +41,7 @@ class Average:
         )
         image, total, noise = average(sums.sum(0), counts.sum(0)), counts.sum(0), None
         if len(sums) == 2:
-            first, second = map(average, sums, counts)
+            first, second = map(average, sums, counts, strict=False)
             noise = (first - second) * np.sqrt(counts.prod(0)) / np.maximum(total, LEAST_COUNT)
         return cls(
             corner, image, np.where(np.isfinite(image), np.maximum(total, LEAST_COUNT), 0), noise

@@ -52,14 +52,14 @@ class Tracks:
     height_errors: np.ndarray
     shared_errors: np.ndarray
 
-    def only(self, columns: np.ndarray | list[int]) -> "Tracks":
+    def only(self, columns: np.ndarray | list[int]) -> Tracks:
         """The tracks of some columns, picked by a mask or by their rows."""
         per_frame = (self.positions, self.heights, self.position_errors, self.height_errors)
         positions, heights, errors, height_errors = (values[:, columns] for values in per_frame)
         shared = self.shared_errors[columns]
         return Tracks(self.ids[columns], positions, heights, errors, height_errors, shared)
 
-    def averaged(self, window: int) -> "Tracks":
+    def averaged(self, window: int) -> Tracks:
         """The tracks with each frame replaced by the mean of the ``window`` frames around it."""
         if window < 1 or window != int(window):
             raise InputError(f"A window is a whole number of frames from 1 up, not {window}.")
@@ -70,7 +70,7 @@ class Tracks:
             values[np.isnan(self.heights)] = np.nan
         return means
 
-    def combined(self, members: np.ndarray) -> "Tracks":
+    def combined(self, members: np.ndarray) -> Tracks:
         """The means over sets of frames, each given by one row of a (sets, K) mask.
 
         A position counts by its precision, so frames in which a column is gone hardly do.

@@ -65,7 +65,14 @@ class Motion:
 
     def window(self, frame: int) -> tuple[slice, ...]:
         """The part of a frame that is fitted."""
-        return tuple(map(slice, self.origins[frame], self.origins[frame] + self.knot_index.shape))
+        return tuple(
+            map(
+                slice,
+                self.origins[frame],
+                self.origins[frame] + self.knot_index.shape,
+                strict=False,
+            )
+        )
 
     def field(self, frame: int) -> np.ndarray:
         """(H, W, 2) float32 displacement (dy, dx) of one frame, rigid shift included."""
@@ -113,7 +120,7 @@ class Motion:
         corners = np.einsum("kij,kj->ki", turns, self.origins - centre) + centre
         return np.concatenate([turns, corners[..., None]], axis=2)
 
-    def moved(self, offset: np.ndarray) -> "Motion":
+    def moved(self, offset: np.ndarray) -> Motion:
         """The same motion for a sample whose coordinates are all larger by ``offset``."""
         shifts = (offset @ self.poses[..., :2])[:, None]
         states = None if self.states is None else self.states.copy()

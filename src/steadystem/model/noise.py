@@ -45,7 +45,7 @@ class Noise:
         electrons = np.maximum((intensity - self.offset) / self.gain, self.floor)
         return self.gain * np.sqrt(electrons + (self.read_noise / self.gain) ** 2)
 
-    def rescaled(self, factor: float, level: float) -> "Noise":
+    def rescaled(self, factor: float, level: float) -> Noise:
         """The same detector for intensities that are ``factor`` × ours + ``level``."""
         return replace(
             self,

@@ -2,10 +2,7 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
-
-S = TypeVar("S")
-T = TypeVar("T")
+from typing import Any
 
 _LEAST_SECONDS, _LEAST_SHARE = 3.0, 0.1  # before these, a guess would be mostly wrong
 _TRUST = 2 / 3  # 1 takes the share at its word; 0 expects as long again, whatever it says
@@ -32,7 +29,7 @@ class Progress:
     snapshot: Callable[[], Any] | None = None
 
 
-Steps = Generator[Progress, None, T]
+type Steps[T] = Generator[Progress, None, T]
 
 
 class Remaining:
@@ -62,7 +59,7 @@ class Remaining:
         return f"about {max(round(left / 60), 2)} min left"
 
 
-def mapped(steps: Generator[S, None, T], change: Callable[[S], Progress]) -> Steps[T]:
+def mapped[S, T](steps: Generator[S, None, T], change: Callable[[S], Progress]) -> Steps[T]:
     """The same work, with each state changed."""
     while True:
         try:
@@ -72,12 +69,12 @@ def mapped(steps: Generator[S, None, T], change: Callable[[S], Progress]) -> Ste
         yield change(state)
 
 
-def part(steps: Steps[T], begin: float, end: float) -> Steps[T]:
+def part[T](steps: Steps[T], begin: float, end: float) -> Steps[T]:
     """Steps whose progress runs from ``begin`` to ``end``."""
     return mapped(steps, lambda s: replace(s, fraction=begin + (end - begin) * s.fraction))
 
 
-def finish(steps: Steps[T], report: Callable[[Progress], object] | None = None) -> T:
+def finish[T](steps: Steps[T], report: Callable[[Progress], object] | None = None) -> T:
     """Run ``steps`` to the end, passing each state to ``report``, and return the result."""
     while True:
         try:

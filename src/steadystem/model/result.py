@@ -89,7 +89,7 @@ class Estimate:
         """The model that the user sees, whose residual shows the omitted columns."""
         return self.density.only(~self.is_omitted)
 
-    def rescaled(self, factor: float, level: float) -> "Estimate":
+    def rescaled(self, factor: float, level: float) -> Estimate:
         """The same in intensities that are ``factor`` × ours + ``level``."""
         density, noise = self.density.rescaled(factor, level), self.noise.rescaled(factor, level)
         lights = {name: brightness.rescaled(v, factor, level) for name, v in self.lights.items()}
@@ -101,7 +101,7 @@ class Estimate:
         gain, offset = np.expand_dims(levels.T, 1 + self.motion.fast_axis)
         return gain * window + offset
 
-    def centred(self) -> "Estimate":
+    def centred(self) -> Estimate:
         """The same in coordinates where the first frame's mean displacement is zero."""
         if self.first is not None:  # the coordinates are that fit's
             return self
@@ -221,7 +221,7 @@ class Result:
         y, x = np.linalg.norm(motion.poses[motion.used[0], :, :2].T * size, axis=1).tolist()
         return y, x
 
-    def with_findings(self, findings: Iterable[Finding]) -> "Result":
+    def with_findings(self, findings: Iterable[Finding]) -> Result:
         """The same fit with these findings instead, the gravest first."""
         ordered = tuple(sorted(findings, key=lambda f: (DO_NOT_USE, CHECK, NOTE).index(f.level)))
         return replace(self, findings=ordered, warnings=tuple(f.text for f in ordered))

@@ -42,14 +42,14 @@ class ScanPath:
         object.__setattr__(self, "times", times)
 
     @classmethod
-    def raster(cls, shape: tuple[int, int], *, snake: bool = False) -> "ScanPath":
+    def raster(cls, shape: tuple[int, int], *, snake: bool = False) -> ScanPath:
         """Row by row from the left, or with ``snake`` every second row from the right."""
         row, step = np.indices(shape).reshape(2, -1)
         column = np.where(snake & (row % 2 == 1), shape[1] - 1 - step, step)
         return cls(np.stack([row, column], 1), row * (shape[1] + _FLYBACK) + step)
 
     @classmethod
-    def hilbert(cls, side: int) -> "ScanPath":
+    def hilbert(cls, side: int) -> ScanPath:
         """Hilbert's space-filling curve without pauses, on a square whose side is a power of 2."""
         if side < 2 or side & (side - 1):
             raise InputError(f"A Hilbert curve needs a side that is a power of 2, not {side}.")

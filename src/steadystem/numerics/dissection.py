@@ -43,7 +43,7 @@ def _sides(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The boxes before and after the cut that parts most pairs for each box that it crosses."""
     count, ends = low.shape[1], np.sort(high)
     before = np.arange(1, count + 1)
-    after = count - np.array(list(map(np.searchsorted, np.sort(low), ends + 1)))
+    after = count - np.array(list(map(np.searchsorted, np.sort(low), ends + 1, strict=False)))
     worth = before * after / (count + 1 - before - after)
     axis, at = divmod(worth.argmax(), count)
     return high[axis] <= ends[axis, at], low[axis] > ends[axis, at]

@@ -54,7 +54,9 @@ class Cholesky:
         rows, group_of = self._rows, np.arange(len(sizes), dtype=np.int32).repeat(sizes)
         first = _least(rows.indptr, rows.indices, group_of[self._ranks], len(sizes))
         ends = np.bincount(first, minlength=len(sizes)).cumsum()
-        fronts = list(map(_Front, sizes, np.split(np.argsort(first, kind="stable"), ends)))
+        fronts = list(
+            map(_Front, sizes, np.split(np.argsort(first, kind="stable"), ends), strict=False)
+        )
         seen, end = np.zeros(len(group_of), bool), 0
         for number, front in enumerate(fronts):
             known = [np.arange(end, end := end + front.own, dtype=np.uint32)]

@@ -5,13 +5,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from threading import Event, Lock
-from typing import Any, TypeVar
+from typing import Any
 
 from steadystem.errors import Stopped
 from steadystem.numerics.resources import usable_cores
-
-T = TypeVar("T")
-U = TypeVar("U")
 
 # Sums are taken within this many fixed groups, so the thread count cannot change their rounding.
 _GROUPS = 16
@@ -38,13 +35,13 @@ class Workers:
         if self.stop is not None and self.stop.is_set():
             raise Stopped
 
-    def map(self, job: Callable[[int], T], count: int) -> list[T]:
+    def map[T](self, job: Callable[[int], T], count: int) -> list[T]:
         """[job(0), job(1), ...]."""
         results: list[Any] = [None] * count
         self._share(lambda k: results.__setitem__(k, job(k)), count)
         return results
 
-    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    def both[T, U](self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
         """(first(), second()). Put first the one that has jobs of its own to share."""
         one, other = self.map(lambda k: second() if k else first(), 2)
         return one, other  # type: ignore[return-value]

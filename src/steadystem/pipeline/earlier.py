@@ -33,7 +33,7 @@ class Earlier:
             raise InputError("The earlier fit was stopped before its end. Refine it again first.")
 
     @classmethod
-    def given(cls, motion: Any, sample: Any) -> "Earlier | None":
+    def given(cls, motion: Any, sample: Any) -> Earlier | None:
         """From the arguments of `fit`: each is None, a `Result`, or its folder or file."""
         if motion is not None and sample is not None:
             raise InputError("Hold either an earlier fit's motion or its sample, but not both.")

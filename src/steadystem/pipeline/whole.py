@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cache
 from threading import Event
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -36,7 +36,6 @@ from steadystem.pipeline.second_detector import detect_second, held_estimate
 from steadystem.pipeline.without_atoms import refine_image
 from steadystem.scanfit.memory import check_least_memory
 
-T = TypeVar("T")
 _HELD_COLUMNS = (
     "A scan that is put onto another fit's sample has no atoms of its own. Change them in that fit."
 )
@@ -220,7 +219,7 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _run(steps: Steps[T], workers: Workers) -> Steps[T]:
+def _run[T](steps: Steps[T], workers: Workers) -> Steps[T]:
     """Run steps with the kernels loaded, and BLAS and OpenMP on one thread, not to fight ours."""
     if not is_compiled():
         yield Progress(compiling_stage(), 0.0)

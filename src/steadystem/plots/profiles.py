@@ -43,7 +43,7 @@ class Line:
     zero: float
 
     @classmethod
-    def of(cls, subject: Subject, view: View, style: FigureStyle) -> "Line":
+    def of(cls, subject: Subject, view: View, style: FigureStyle) -> Line:
         choices, size = subject.choices, subject.pixel_size_nm
         drawn = style.line or choices.profile
         chosen = style.profile_runs == "auto" and drawn is not None

@@ -118,7 +118,7 @@ class FigureStyle:
         """A measure's colour map or colour, if one was chosen."""
         return dict(self.colours).get(name)
 
-    def with_entry(self, table: str, name: str, value: Any) -> "FigureStyle":
+    def with_entry(self, table: str, name: str, value: Any) -> FigureStyle:
         """The same with another of the "limits" or "colours" for one measure; None for its own."""
         entries = dict(getattr(self, table)) | {name: value}
         changes: dict[str, Any] = {table: {k: v for k, v in entries.items() if v is not None}}

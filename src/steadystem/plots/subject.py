@@ -36,7 +36,7 @@ class Subject:
     _along: dict[MeasureChoices, Measurement] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, source: Result | Measurement) -> "Subject":
+    def of(cls, source: Result | Measurement) -> Subject:
         if isinstance(source, Measurement):
             return cls(source.result, source.choices, source)
         if not isinstance(source, Result):

@@ -17,7 +17,7 @@ class LengthUnit:
     per_pixel: tuple[float, float] = (1.0, 1.0)
 
     @classmethod
-    def picometres(cls, pixel_size_nm: tuple[float, float] | None) -> "LengthUnit":
+    def picometres(cls, pixel_size_nm: tuple[float, float] | None) -> LengthUnit:
         """Picometres, or pixels if their size is unknown."""
         if pixel_size_nm is None:
             return cls()

@@ -37,7 +37,7 @@ class View:
     @classmethod
     def of(
         cls, result: Result, pixel_size_nm: tuple[float, float] | None, style: FigureStyle
-    ) -> "View":
+    ) -> View:
         """As the style crops it; or else the largest upright rectangle that the picture fills."""
         aspect = pixel_size_nm[0] / pixel_size_nm[1] if pixel_size_nm else 1.0
         rows, columns = result.corrected.shape
@@ -100,7 +100,7 @@ class View:
         reach = self.size / 2 + margin * (1 + 1j)
         return (np.abs(apart.real) <= reach.real) & (np.abs(apart.imag) <= reach.imag)
 
-    def within(self, corner: complex, opposite: complex) -> "View":
+    def within(self, corner: complex, opposite: complex) -> View:
         """The part of this view between two places."""
         x = np.sort(np.clip([corner.real, opposite.real], self.start.real, self.end.real))
         y = np.sort(np.clip([corner.imag, opposite.imag], self.start.imag, self.end.imag))
@@ -108,7 +108,7 @@ class View:
             raise InputError("The crop holds almost nothing of the picture. Choose another.")
         return replace(self, start=complex(x[0], y[0]), end=complex(x[1], y[1]))
 
-    def narrowed(self, flattest: float, about: float) -> "View":
+    def narrowed(self, flattest: float, about: float) -> View:
         """The part about an x, whose width over its height is at most ``flattest``."""
         width = flattest * self.size.imag
         if width >= self.size.real:

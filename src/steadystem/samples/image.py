@@ -44,7 +44,7 @@ def first_image(mean: Average, width: float, sign: int) -> Density:
 class FreeImage(FixedSample):
     """An image that is learnt anew after each step."""
 
-    def renewed(self, system: System) -> "FreeImage":
+    def renewed(self, system: System) -> FreeImage:
         grid, frames = system.problem.canvas.grid, system.frames
         weights = blurred(coverage_of(system, np.arange(len(frames)), grid), 1.0)
         usual = np.average(weights, weights=weights)

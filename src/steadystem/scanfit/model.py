@@ -173,7 +173,7 @@ class Sample(Unknowns, ABC):
         """`drawn` with a rougher and sparser Jacobian, for the preconditioner and error bars."""
         return self.drawn(vector, canvas)
 
-    def renewed(self, system: "System") -> "Sample":
+    def renewed(self, system: System) -> Sample:
         """The sample for the next step, if part of it is learnt and not solved for."""
         return self
 
@@ -182,7 +182,7 @@ class Sample(Unknowns, ABC):
         return set(self.optional)
 
     def own_spreads(
-        self, problem: "Problem", state: "State", known: dict[str, "Sensitivity"]
+        self, problem: Problem, state: State, known: dict[str, Sensitivity]
     ) -> dict[str, float]:
         """Those that the sample learns by a rule of its own, at the same step."""
         return {}

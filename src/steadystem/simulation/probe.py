@@ -58,7 +58,7 @@ class Grid:
     shape: tuple[int, ...]
 
     @classmethod
-    def around(cls, points: np.ndarray, probe: Probe) -> "Grid":
+    def around(cls, points: np.ndarray, probe: Probe) -> Grid:
         """The grid on which the probe can be put at each of the (..., 2) points."""
         points, margin = points.reshape(-1, 2), _MARGIN * probe.width
         low, high = np.floor(points.min(0) - margin), points.max(0) + margin

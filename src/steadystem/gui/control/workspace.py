@@ -53,7 +53,7 @@ class Workspace(QObject):
     step_done = Signal(str)  # by its panel's title
 
     @classmethod
-    def of(cls, viewer: Any) -> "Workspace":
+    def of(cls, viewer: Any) -> Workspace:
         viewer = getattr(viewer, "__wrapped__", viewer)  # napari hands plugins a slow proxy
         window = viewer.window._qt_window  # nothing public tells when the window closes
         return window.findChild(cls) or cls(viewer, window)

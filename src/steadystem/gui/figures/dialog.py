@@ -32,7 +32,7 @@ _PROMPTS = {
 }
 
 
-def open_figure(workspace: Workspace, picture: str | None = None) -> "FigureDialog":
+def open_figure(workspace: Workspace, picture: str | None = None) -> FigureDialog:
     """Show the window's figure dialog, with this picture and the profiles that it had before."""
     window: Any = workspace.parent()
     dialog = window.findChild(FigureDialog) or FigureDialog(workspace)

@@ -69,7 +69,7 @@ class AtomList:
         """The arguments that make this list again, for saving."""
         return {spec.name: getattr(self, spec.name) for spec in fields(self)}
 
-    def added(self, new: Atoms, *, keep_ids: bool = False) -> "AtomList":
+    def added(self, new: Atoms, *, keep_ids: bool = False) -> AtomList:
         """With more atoms, which get fresh ids unless theirs are wanted and free."""
         if not keep_ids or np.isin(new.ids, self.pool.ids).any():
             new = replace(new, ids=self.pool.ids.max(initial=-1) + 1 + np.arange(len(new)))
@@ -81,26 +81,26 @@ class AtomList:
         excluded = np.concatenate([self.excluded, np.zeros(len(new), bool)])
         return replace(self, pool=Atoms(**columns), rank=rank, excluded=excluded)
 
-    def seeking(self, sites: Atoms) -> "AtomList":
+    def seeking(self, sites: Atoms) -> AtomList:
         """With more atoms on trial, at sites that may be empty."""
         more = self.added(sites)
         return replace(more, sought=np.append(self.sought, more.pool.ids[len(self.pool) :]))
 
-    def moved(self, ids: np.ndarray, positions: np.ndarray) -> "AtomList":
+    def moved(self, ids: np.ndarray, positions: np.ndarray) -> AtomList:
         """With atoms put elsewhere, where their error bars and status no longer hold."""
         old = self.pool[self._rows(ids)]
         new = Atoms(positions, old.heights, ids=old.ids, widths=old.widths, kinds=old.kinds)
         return self._overwritten(new)._ranked(ids, np.inf)
 
-    def removed(self, ids: np.ndarray) -> "AtomList":
+    def removed(self, ids: np.ndarray) -> AtomList:
         return self._ranked(ids, -np.inf)
 
-    def with_empty_region(self, outline: np.ndarray) -> "AtomList":
+    def with_empty_region(self, outline: np.ndarray) -> AtomList:
         """Without the atoms inside an (n, 2) outline, at any threshold."""
         excluded = self.excluded | Path(outline).contains_points(self.pool.positions)
         return replace(self, empty_regions=(*self.empty_regions, outline), excluded=excluded)
 
-    def without_empty_regions(self) -> "AtomList":
+    def without_empty_regions(self) -> AtomList:
         return AtomList(self.pool, self.rank, self.threshold, sought=self.sought)
 
     def outside_empty_regions(self, atoms: Atoms) -> Atoms:
@@ -110,7 +110,7 @@ class AtomList:
         gaps = KDTree(self.pool.positions[self.excluded]).query(atoms.positions)[0]
         return atoms[gaps > _FOUND_AGAIN]
 
-    def fitted(self, atoms: Atoms, others: np.ndarray) -> "AtomList":
+    def fitted(self, atoms: Atoms, others: np.ndarray) -> AtomList:
         """With a fit's ``atoms`` in place of the chosen ones, and the rest at ``others``.
 
         ``others`` has a position for each row of the pool. Atoms that the fit did not return
@@ -128,10 +128,10 @@ class AtomList:
         order = np.argsort(self.pool.ids)
         return order[np.searchsorted(self.pool.ids, ids, sorter=order)]
 
-    def _ranked(self, ids: np.ndarray, value: float) -> "AtomList":
+    def _ranked(self, ids: np.ndarray, value: float) -> AtomList:
         return replace(self, rank=np.where(np.isin(self.pool.ids, ids), value, self.rank))
 
-    def _overwritten(self, atoms: Atoms) -> "AtomList":
+    def _overwritten(self, atoms: Atoms) -> AtomList:
         pool, rows = replace(self.pool), self._rows(atoms.ids)  # Atoms copies its columns
         for column in fields(Atoms):
             getattr(pool, column.name)[rows] = getattr(atoms, column.name)

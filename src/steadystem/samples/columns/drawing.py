@@ -45,7 +45,7 @@ class Drawing:
     def image(self, vector: np.ndarray) -> np.ndarray:
         return self.linearised(vector, differentiate=False).image
 
-    def thinned(self, vector: np.ndarray) -> "Linearised":
+    def thinned(self, vector: np.ndarray) -> Linearised:
         """`linearised` with a sparser `Linearised.matrix`: each column's own slopes are cut short.
 
         Those by the shape lie mostly beyond the cut, and are kept whole, which halves a solver's
@@ -75,7 +75,7 @@ class Drawing:
 
     def linearised(
         self, vector: np.ndarray, reach: float = np.inf, differentiate: bool = True
-    ) -> "Linearised":
+    ) -> Linearised:
         """The image and its Jacobian, with the columns cut off at ``reach`` widths at most."""
         parameters, grid = self.parameters, self.grid
         points, (y, x) = self.blank(2, precision=float)

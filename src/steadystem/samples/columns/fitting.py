@@ -36,7 +36,7 @@ class Picture:
     @classmethod
     def of(
         cls, image: np.ndarray, weights: np.ndarray, corner: tuple[int, int], width: float
-    ) -> "Picture":
+    ) -> Picture:
         """From pixels that begin at ``corner``. Cells that are not wholly seen are left out."""
         factor = max(int(width + 0.45), 1)
         values, summed = binned(image, weights, factor)
@@ -58,7 +58,7 @@ class Picture:
         """What a density, as blurred as the picture, leaves of it."""
         return (self.values - density.at(self.grid.points())) * (self.weights > 0)
 
-    def weighed_by(self, noise: np.ndarray) -> "Picture":
+    def weighed_by(self, noise: np.ndarray) -> Picture:
         """The same with its weights scaled to match an image of its noise, at each brightness."""
         seen = self.weights > 0
         if not seen.any():

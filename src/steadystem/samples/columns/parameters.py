@@ -111,7 +111,7 @@ class Parameters(Unknowns):
             **{name: start for name, (start, _) in optional.items()},
         }
         ends = np.cumsum([0, *map(len, values.values())]).tolist()
-        self.parts = dict(zip(values, map(slice, ends, ends[1:]), strict=True))
+        self.parts = dict(zip(values, map(slice, ends, ends[1:], strict=False), strict=True))
         self.start = start = np.concatenate(list(values.values()))
         self.optional = {name: self.pick(name) for name in optional}
         for name in [name for name in optional if name in shape.GROUPS]:

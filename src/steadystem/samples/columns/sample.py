@@ -36,7 +36,7 @@ class ColumnSample(Parameters, Sample):
     given: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, setup: Setup) -> "ColumnSample":
+    def of(cls, setup: Setup) -> ColumnSample:
         """The sample that a stage starts from."""
         start, settings, motion = setup.start, setup.settings, setup.start.motion
         freedom = Freedom(

@@ -23,14 +23,14 @@ class Uncertainty:
     height_errors: np.ndarray  # (N,)
     draws: np.ndarray  # (N, 2, S) of the positions' errors
 
-    def widened(self, factors: np.ndarray) -> "Uncertainty":
+    def widened(self, factors: np.ndarray) -> Uncertainty:
         """The errors of y, x and height times these factors."""
         draws = self.draws * factors[:2, None].astype(np.float32)
         return Uncertainty(
             self.position_errors * factors[:2], self.height_errors * factors[2], draws
         )
 
-    def with_bias(self, shifts: np.ndarray) -> "Uncertainty":
+    def with_bias(self, shifts: np.ndarray) -> Uncertainty:
         """With these (N, 2) ``shifts`` of the positions as one more error, which all share."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self.draws.shape[1:])
         draws = self.draws + (shifts[..., None] * signs).astype(np.float32)

@@ -51,7 +51,7 @@ class Scene(NamedTuple):
     gains: np.ndarray  # (T, 8) the brightness of each lane's line
     width: float  # the sample's, in pixels
 
-    def piece(self, tiles: slice) -> "Scene":
+    def piece(self, tiles: slice) -> Scene:
         """The scene of some tiles."""
         return self._replace(
             geometry=self.geometry[tiles],

@@ -55,7 +55,7 @@ class Factoriser:
         """A function that solves with ``matrix``, or None if it is not positive definite."""
         matrix, cholmod = sparse.csc_matrix(matrix), _cholmod()
         pattern = (matrix.indptr, matrix.indices)
-        if not all(map(np.array_equal, pattern, self._pattern)):
+        if not all(map(np.array_equal, pattern, self._pattern, strict=False)):
             self._analysis, self._pattern = None, pattern
         if cholmod is None:
             if self._analysis is None and matrix.shape[0] > _SMALL:

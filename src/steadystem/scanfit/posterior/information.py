@@ -39,18 +39,18 @@ class Rows(NamedTuple):
     @classmethod
     def at_nodes(
         cls, matrix: Any, weights: np.ndarray, nodes: np.ndarray, grid: Grid, times: Any = 0
-    ) -> "Rows":
+    ) -> Rows:
         """A Jacobian at a grid's nodes, weighted in place. The scan's time is the third axis."""
         matrix.data *= np.sqrt(weights).repeat(np.diff(matrix.indptr))
         places = np.broadcast_arrays(*np.divmod(nodes, grid.shape[1]), times)
         return cls(compact(matrix), np.stack(places, 1, dtype=np.int32))
 
     @classmethod
-    def of_prior(cls, matrix: sparse.csr_array) -> "Rows":
+    def of_prior(cls, matrix: sparse.csr_array) -> Rows:
         return cls(matrix, np.full((matrix.shape[0], 3), NOWHERE))
 
     @classmethod
-    def stacked(cls, parts: list["Rows"]) -> "Rows":
+    def stacked(cls, parts: list[Rows]) -> Rows:
         """One below the other, in single precision."""
         matrix = sparse.vstack([compact(part.matrix) for part in parts], "csr")
         return cls(matrix, np.concatenate([part.places for part in parts], dtype=np.int32))

@@ -63,10 +63,10 @@ class Light(Term, ABC):
     Its value is (K, lines, 2), or (K, 1, 2) for whole frames: the gain and the offset.
     """
 
-    def first(self, problem: "Problem", state: "State") -> np.ndarray:
+    def first(self, problem: Problem, state: State) -> np.ndarray:
         """The value before any line has moved."""
         return state.lights[self.name]
 
     @abstractmethod
-    def renewed(self, system: "System") -> np.ndarray:
+    def renewed(self, system: System) -> np.ndarray:
         """The value for the next step. The last one is ``system.state.lights[self.name]``."""
