@@ -53,7 +53,7 @@ find_python() {
 }
 
 install_python_packages() {
-  local python=$1 stamp pip=("$venv/bin/python" -m pip install -q --disable-pip-version-check)
+  local python=$1 stamp pip=("$venv/bin/python" -m pip install -q --disable-pip-version-check --no-compile)
   stamp=$venv/.installed-$(cat "$root/pyproject.toml" - <<<"$root" | cksum | cut -d' ' -f1)
   [[ ! -e $stamp ]] || return 0
   say "Installing SteadySTEM, napari, Qt and their dependencies into $venv (about 1.5 GB)"

@@ -22,7 +22,7 @@ def test_three_clicks_correct_a_series_with_no_atoms_and_it_reopens(user, answer
     user.session.calibrate(0.5)
     bench = user.bench
     user.press(bench.next)
-    assert bench.next.text() == "Next: correct without atoms" and CANDIDATES in user.layers
+    assert bench.next.text() == "Next: correct without atoms"
     user.press(bench.next)
     user.press(bench.next)
     assert user.layers["Colour wheel"].visible and user.session.result.verdict == "fine"

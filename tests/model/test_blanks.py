@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageDraw
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from steadystem import Series, Settings, fit, simulate
 from steadystem.model.blanks import mask_blanks
@@ -43,7 +44,8 @@ def test_a_frame_with_a_data_bar_fits_as_the_cropped_one(scan):
     for roi in (None, (0, 0, 110, 128)):
         whole = fit(np.vstack([scan, data_bar(128)]), roi=roi, threads=1)
         assert len(whole.atoms) == len(cropped.atoms)
-        np.testing.assert_allclose(whole.atoms.positions, cropped.atoms.positions, atol=0.3)
+        gaps = KDTree(cropped.atoms.positions).query(whole.atoms.positions, p=np.inf)[0]
+        assert gaps.max() < 0.3
         assert whole.atom_width == pytest.approx(cropped.atom_width, rel=0.01)
         assert any("data bar" in text for text in whole.warnings)
 

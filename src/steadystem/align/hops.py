@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, ndimage, signal
+import scipy  # its signal module is slow to import, and loads when it is first used
+from scipy import fft, ndimage
 
 from steadystem.align.pictures import autocorrelation, in_cells, peak_fractions, without_background
 from steadystem.model.frames import Frames
@@ -128,7 +129,7 @@ def _smooth(image: np.ndarray, blur: float) -> np.ndarray:
 
 
 def _likeliest(reference: np.ndarray, image: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    correlation = signal.correlate(reference, image, method="fft")
+    correlation = scipy.signal.correlate(reference, image, method="fft")
     gains = ndimage.map_coordinates(correlation, (vectors + image.shape - 1).T, order=1)
     gains -= gains[0]
     return vectors[best] if (best := np.argmax(gains >= _AS_GOOD * gains.max())) else np.zeros(2)

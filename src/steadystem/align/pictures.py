@@ -1,7 +1,7 @@
 """Tools for comparing whole images that have NaN where nothing was seen."""
 
 import numpy as np
-from scipy import signal
+import scipy  # its signal module is slow to import, and loads when it is first used
 
 from steadystem.numerics.filters import binned, local_mean
 
@@ -26,7 +26,7 @@ def autocorrelation(image: np.ndarray) -> np.ndarray:
     """The mean product of pixels at each lag, with lag zero in the middle. Rare lags fade."""
     seen = np.isfinite(image)
     sums, counts = (
-        signal.correlate(a, a, method="fft") for a in (np.nan_to_num(image), 1.0 * seen)
+        scipy.signal.correlate(a, a, method="fft") for a in (np.nan_to_num(image), 1.0 * seen)
     )
     return sums / np.maximum(counts, 0.1 * seen.sum())
 

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # its signal module is slow to import, and loads when it is first used
+from scipy import ndimage
 
 from steadystem.align.orientation import Search, is_same, likely_steps
 from steadystem.align.pictures import in_cells, peak_fractions, without_background
@@ -325,7 +326,9 @@ def _peaks(scan: np.ndarray, sample: np.ndarray, width: float) -> tuple[np.ndarr
     """Where on the sample the scan's first cell may lie, and the correlations, the best first."""
 
     def summed(of_sample: np.ndarray, of_scan: np.ndarray) -> np.ndarray:
-        return signal.correlate(np.nan_to_num(of_sample), np.nan_to_num(of_scan), method="fft")
+        return scipy.signal.correlate(
+            np.nan_to_num(of_sample), np.nan_to_num(of_scan), method="fft"
+        )
 
     in_sample, in_scan = 1.0 * np.isfinite(sample), 1.0 * np.isfinite(scan)
     overlap = summed(in_sample, in_scan)

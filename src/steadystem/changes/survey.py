@@ -23,7 +23,8 @@ _CONFIRMED = 0.15  # of the height, or 0.2 widths of shift: less is a neighbour'
 # A column is gone if its height is under this many error bars, or this share of its greatest.
 # A carbon atom has a quarter of the height of the silicon atom that it replaces.
 _GONE_SIGMAS, _GONE_SHARE = 3.0, 0.12
-# Under this share, and this many widths from its place, what is left is only a neighbour's flank.
+# What is left is only a neighbour's flank if it lies this many widths from its place, and is under
+# this share or close to that neighbour.
 _FLANK_SHARE, _FLANK_AWAY = 0.35, 0.5
 # Share of a core from which a state is measured. Until a bright column is masked, the fit pushes
 # most lines off its site in the frames that lack it.
@@ -99,7 +100,14 @@ def survey(frames: Frames, estimate: Estimate, atoms: Atoms, workers: Workers) -
     tracks.positions[frames.used] += shifts[:, changing]
     ids = [*atoms.ids.tolist(), *[None] * (len(places) - len(atoms))]
     sites = [
-        _site(tracks.only([i]), frames.used, states[:, at], ids[at], width)
+        _site(
+            tracks.only([i]),
+            frames.used,
+            states[:, at],
+            ids[at],
+            width,
+            KDTree(columns[np.arange(len(columns)) != at]),
+        )
         for i, at in enumerate(changing)
     ]
     return [site for site in sites if site.present.any() and site.states.any()]
@@ -136,9 +144,17 @@ def _with_columns(
 
 
 def _site(
-    track: Tracks, used: np.ndarray, states: np.ndarray, atom: int | None, width: float
+    track: Tracks,
+    used: np.ndarray,
+    states: np.ndarray,
+    atom: int | None,
+    width: float,
+    others: KDTree,
 ) -> Site:
-    """The site, with those states joined that its track does not tell apart."""
+    """The site, with those states joined that its track does not tell apart.
+
+    ``others`` holds the marked columns apart from its own.
+    """
 
     def by_state(states: np.ndarray) -> Tracks:
         members = np.zeros((states.max() + 1, len(track.heights)), bool)
@@ -154,5 +170,6 @@ def _site(
     heights, errors = means.heights[:, 0], means.height_errors[:, 0]
     present = is_present(heights, errors, heights.max()) & np.isfinite(heights).all()
     away = np.linalg.norm(means.positions[:, 0] - means.positions[heights.argmax(), 0], axis=1)
-    present &= (heights > _FLANK_SHARE * heights.max()) | (away < _FLANK_AWAY * width)
+    crowded = others.query(np.nan_to_num(means.positions[:, 0]))[0] < _EMPTY_CLEARANCE * width
+    present &= ~crowded & (heights > _FLANK_SHARE * heights.max()) | (away < _FLANK_AWAY * width)
     return Site(atom, states, means.positions[:, 0], heights, present, width)

@@ -75,7 +75,7 @@ def all_columns(
     fitter = Fitter(estimate, mean, estimate.density.width, Settings(), workers)
     density = widened(estimate.density, fitter.picture.blur)
     fitter.weigh(density)
-    dropped, unchanged = density.only(np.zeros(len(density.heights), bool)), False
+    dropped, unchanged = density.only(np.zeros(len(density.heights), bool)), True
     shapes = _shapes(probabilities(density, fitter.picture))
     for done in range(_ROUNDS):
         more, new = _peaks(density, fitter.picture)

@@ -20,13 +20,15 @@ def with_file_closed(path: Path, read: Callable[[], Any]) -> Any:
             return _mapped(read(), _detached)
         finally:
             for handle in _handles(path):
-                if handle.id not in before:
-                    h5py.File(handle).close()
+                if handle.valid and handle.id not in before:
+                    h5py.File(h5py.h5i.get_file_id(handle)).close()
 
 
 def _handles(path: Path) -> list[Any]:
-    handles = h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)
-    return [handle for handle in handles if handle.name == os.fsencode(path)]
+    """What is open of a file. A group or a dataset holds it open after the file itself has gone."""
+    kinds = h5py.h5f.OBJ_FILE | h5py.h5f.OBJ_GROUP | h5py.h5f.OBJ_DATASET
+    handles = h5py.h5f.get_obj_ids(types=kinds)
+    return [handle for handle in handles if h5py.h5f.get_name(handle) == os.fsencode(path)]
 
 
 def _detached(item: Any) -> Any:

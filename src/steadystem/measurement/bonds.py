@@ -8,7 +8,8 @@ or in a defect. Where there is one, it carries the species across interfaces (se
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # its signal module is slow to import, and loads when it is first used
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from steadystem.errors import InputError
@@ -187,7 +188,7 @@ def _usual_range(logs: np.ndarray) -> tuple[float, float]:
     step, centres = edges[1] - edges[0], (edges[1:] + edges[:-1]) / 2
     density = ndimage.gaussian_filter1d(counts.astype(float), _BLUR / step, truncate=8)
     own = density[np.abs(centres) < 2 * _BLUR].max()
-    dips = centres[signal.find_peaks(-density, prominence=_COMMON * own)[0]]
+    dips = centres[scipy.signal.find_peaks(-density, prominence=_COMMON * own)[0]]
     low, high = max(dips[dips < 0], default=-np.inf), min(dips[dips > 0], default=np.inf)
     within = logs[(logs > max(low, -_LONGEST)) & (logs < min(high, _LONGEST))]
     usual = float(np.median(within)) if len(within) else 0.0

@@ -65,14 +65,8 @@ class Motion:
 
     def window(self, frame: int) -> tuple[slice, ...]:
         """The part of a frame that is fitted."""
-        return tuple(
-            map(
-                slice,
-                self.origins[frame],
-                self.origins[frame] + self.knot_index.shape,
-                strict=False,
-            )
-        )
+        first = self.origins[frame]
+        return tuple(map(slice, first, first + self.knot_index.shape, strict=True))
 
     def field(self, frame: int) -> np.ndarray:
         """(H, W, 2) float32 displacement (dy, dx) of one frame, rigid shift included."""

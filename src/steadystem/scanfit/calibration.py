@@ -61,7 +61,9 @@ def _lines_alike(residual: np.ndarray) -> float:
     """`Noise.across`: the sum of the residual's correlations between one row and all others."""
     detail = np.diff(residual)
     sums = [np.vdot(detail[lag:], detail[:-lag]) for lag in range(1, _FURTHEST)]
-    return float(1 + 2 * np.cumsum(sums).max(initial=0) / max(np.vdot(detail, detail), 1e-30))
+    return float(
+        1 + 2 * np.cumsum(sums).max(initial=0) / max(float(np.vdot(detail, detail)), 1e-30)
+    )
 
 
 def _hidden_jitter(model: np.ndarray, residual: np.ndarray, across: float) -> float:
@@ -174,7 +176,7 @@ def _binned(model: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, ...]:
     kept = squares
     for _ in range(2):
         kept = np.minimum(squares, (40 * np.bincount(band, kept) / np.maximum(counts, 1))[band])
-    enough = counts >= min(50, counts.max())
+    enough = counts >= min(50, int(counts.max()))
     levels, variances = (np.bincount(band, a)[enough] / counts[enough] for a in (model, kept))
     return levels, variances, counts[enough]
 

@@ -25,7 +25,7 @@ ONE_IMAGE = Stage("Fitting atoms to the first frame", "fixed", 1.0, 5, first_onl
 ALL_IMAGES = Stage("Fitting atoms to all frames", "fixed", 3.0, 5)
 LINES = Stage("Following each scan line", "lines", 4.0, 12)
 # A free image takes up half of a bend at first, so it must not decide that there is none.
-FREE_LINES = replace(LINES, tolerance=0.5, most_steps=4, learns_spreads=False)
+FREE_LINES = replace(LINES, tolerance=0.5, most_steps=2, learns_spreads=False)
 PIXELS = Stage("Following each pixel", "pixels", 0.1, 10**6)
 FREE_PIXELS = replace(PIXELS, tolerance=0.3)  # nothing is measured on it but the image itself
 HELD_MOTION = Stage("Fitting the columns", "fixed", PIXELS.tolerance, PIXELS.most_steps)
