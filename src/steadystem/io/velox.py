@@ -4,13 +4,15 @@ import json
 import math
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
 
-from steadystem.correct.events import Events
 from steadystem.errors import InputError
+
+if TYPE_CHECKING:
+    from steadystem.correct.events import Events
 
 _NEXT_PIXEL = 65535  # in a stream; any other value is the channel of an X-ray
 _READ_AT_ONCE = 2**22
@@ -18,6 +20,8 @@ _READ_AT_ONCE = 2**22
 
 def read_stream(path: Path) -> Events | None:
     """The X-rays of all EDS detectors; None if the file has no stream."""
+    from steadystem.correct.events import Events  # it imports Dask, which images do not need
+
     with h5py.File(path, "r") as file:
         streams = list(file.get("Data/SpectrumStream", {}).values())
         if not streams:

@@ -76,12 +76,15 @@ class Afterglow:
 
         A pixel is NaN if the one before it is unknown, as at the start of each line.
         """
-        from scipy.signal import lfilter  # slow to import, and rarely needed
-
         lines = np.moveaxis(frame, self.axis, 1)[:, :: self.direction]
         whole, scale = filled(lines), (1 - self.prompt) / (1 - self.decay)
         start = whole[:, :1]
-        prompt = scale * lfilter([1, -self.decay], [1, -self.prompt], whole - start) + start
+        # This is `scipy.signal.lfilter`, which would take longer to import than a small fit to run.
+        steps = np.array((whole - start).T, float, order="C")
+        steps[1:] -= self.decay * steps[:-1]
+        for pixel in range(1, len(steps) * bool(self.prompt)):
+            steps[pixel] += self.prompt * steps[pixel - 1]
+        prompt = scale * steps.T + start
         prompt[np.isnan(np.diff(lines, prepend=np.nan))] = np.nan
         prompt = np.moveaxis(prompt[:, :: self.direction], 1, self.axis)
         return np.ascontiguousarray(prompt, frame.dtype)
