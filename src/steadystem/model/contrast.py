@@ -70,12 +70,14 @@ _FINDINGS = {
 
 def with_contrast(frames: Frames, settings: Settings) -> tuple[Settings, list[Finding]]:
     """The settings with ``invert`` decided, and what the user should know about that choice."""
+    if not settings.has_atoms:
+        return replace(settings, invert=bool(settings.invert)), []
     chosen = frames.used[:: -(-len(frames) // _MOST_FRAMES)]
     shown = contrast_of(*(frames[k] for k in chosen))
     finding = _FINDINGS.get((settings.invert, shown))
     if settings.invert is None:
         settings = replace(settings, invert=shown is Contrast.DARK)
-    return settings, [finding] if finding and settings.has_atoms else []
+    return settings, [finding] if finding else []
 
 
 def contrast_of(*images: np.ndarray) -> Contrast:
