@@ -43,7 +43,11 @@ def test_a_few_heavy_atoms_do_not_hide_a_light_crystal():
 
 @pytest.mark.parametrize(
     ("name", "fewest", "most"),
-    [("PTO_SRO.hspy", 960, 1010), ("PbTiO3_multislice.dm4", 300, 345)],
+    [
+        ("PTO_SRO.hspy", 960, 1010),
+        ("STO110_ABF.tif", 378, 392),
+        ("PbTiO3_multislice.dm4", 300, 345),
+    ],
 )
 def test_real_faint_sites_are_found_and_side_lobes_are_not(real_data, name, fewest, most):
     """The ranges are model-labelled, from overlays. They allow for the columns at the edges."""

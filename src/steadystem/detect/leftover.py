@@ -12,6 +12,7 @@ from steadystem.detect.order import Order
 from steadystem.samples.columns.fitting import Picture
 
 CLEARANCE = 2.2  # widths from a column, within which a peak is a part of that
+_ON_SITE = 1.6  # the same on a site that the crystal mostly fills
 _FAINTEST = 1.7  # errors, for a peak to be worth judging
 _POOLED = 4.0  # errors of the mean over like places, for a site to be worth fitting
 
@@ -31,7 +32,7 @@ class Leftover:
     def peaks(self) -> Density:
         """Its round peaks, as columns."""
         places = self.detail.peaks(_FAINTEST)
-        return self._off_saddles(self._as_columns(places, self.detail.at(places)[0]))
+        return self._distinct(self._as_columns(places, self.detail.at(places)[0]))
 
     def sites(self, proposed: Density) -> Density:
         """The sites that a crystal repeats, and that have no column yet.
@@ -44,22 +45,30 @@ class Leftover:
         clear = (pooled * np.sqrt(counts) > _POOLED * detail.errors) & (pooled > detail.noise / 2)
         places = round_peaks(pooled, clear, picture)
         sites = self._as_columns(places, picture.grid.at(pooled, places))
-        more = self._off_saddles(self._as_columns(proposed.positions, proposed.heights))
+        sites = sites.apart_from(known, CLEARANCE * known.width)
+        more = self._distinct(self._as_columns(proposed.positions, proposed.heights))
         order = Order(known.joined(more), picture)
         more = more.only(((order.expected_heights() > 0) | order.continues())[len(known.heights) :])
         return more.joined(sites.apart_from(more, CLEARANCE * known.width))
 
-    def _off_saddles(self, more: Density) -> Density:
-        """Without those that only fill the saddle between two columns, as their side lobes do."""
-        sides = more.positions[:, None, None] + self._density.width * _ACROSS
-        saddle = np.ptp(self._density.columns_at(sides).mean(2), axis=1)
-        heights = self.detail.at(more.positions)[0]
-        return more.only(saddle < heights * (1 - np.exp(-(_STEP**2) / 2)))
+    def _distinct(self, more: Density) -> Density:
+        """Without the peaks that may be part of a column.
+
+        Those are close to one, or only fill the saddle between two, as their side lobes do. But a
+        peak is distinct if most of the sites like it already have a column.
+        """
+        known = self._density
+        gaps = KDTree(known.positions).query(more.positions)[0] / known.width
+        sides = more.positions[:, None, None] + known.width * _ACROSS
+        saddle = np.ptp(known.columns_at(sides).mean(2), axis=1)
+        rounded = self.detail.at(more.positions)[0] * (1 - np.exp(-(_STEP**2) / 2))
+        order = Order(known.joined(replace(more, heights=0 * more.heights)), self._picture)
+        filled = order.expected_heights()[len(known.heights) :] > 0
+        return more.only(np.where(filled, gaps > _ON_SITE, (gaps > CLEARANCE) & (saddle < rounded)))
 
     def _as_columns(self, places: np.ndarray, heights: np.ndarray) -> Density:
         known = self._density
         width = known.widths[known.heights.argmin()] if len(known.widths) else known.width
         more = replace(known, positions=places, heights=heights, widths=np.full(len(places), width))
         # Its neighbours have taken up about half of a column that they lack.
-        new = heights > ripples_at(places, known) / 2
-        return more.only(new & (KDTree(known.positions).query(places)[0] > CLEARANCE * known.width))
+        return more.only(heights > ripples_at(places, known) / 2)
