@@ -79,3 +79,10 @@ def test_missed_columns_are_a_fault_only_if_they_are_many(film, count, level):
     middle = np.argsort(np.hypot(*(film.atoms.positions - 80).T))[: 3 * count : 3]
     estimate = replace(film.estimate, left_out=tuple(film.estimate.rows[middle].tolist()))
     assert residual.missed(replace(film, estimate=estimate)).level == level
+
+
+def test_a_strongly_lopsided_probe_is_named():
+    probe = {"coma": 2.0, "threefold": 2.5, "oval": 1.6}
+    made = simulate_specimen("crystal", frames=3, shape=128, seed=4, **probe)
+    result = fit(made.series)
+    assert result.verdict != "fine" and any("lopsided" in text for text in result.warnings)

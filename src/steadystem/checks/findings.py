@@ -33,7 +33,7 @@ def check(
         if unsure:
             found += [unsure, missed and replace(missed, level=NOTE)]
         else:
-            found += [missed, residual.missed_kind(result, around)]
+            found += [missed, residual.lopsided(result) or residual.missed_kind(result, around)]
     found += [
         recording.odd_frames(result, frame_misfit),
         recording.disagreement(widening),

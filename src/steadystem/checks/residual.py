@@ -27,6 +27,11 @@ _SIGNIFICANT = 5.0  # standard errors
 # usual misfit of a real probe.
 _OF_TALL, _OF_FAINT = 0.04, 0.15
 _LOPSIDED = 0.05  # the size of those terms of the shape; 2 rad of coma give at least this
+_VERY_LOPSIDED = 0.15  # real frames have up to 0.11, apart from one whose columns are 2 px off
+_ABERRATIONS = (
+    "The columns are lopsided, so offsets between them are biased, and side lobes may have been "
+    "taken for columns. Correct the probe's aberrations and the specimen's tilt."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +82,15 @@ def missed(result: Result) -> Finding | None:
     return Finding(text, level, place_of(found.positions[0]), remedy="suggest")
 
 
+def lopsided(result: Result) -> Finding | None:
+    """A strongly lopsided shape moves the columns, even where the model draws it well."""
+    return Finding(_ABERRATIONS) if _lopsidedness(result) > _VERY_LOPSIDED else None
+
+
+def _lopsidedness(result: Result) -> float:
+    return float(np.linalg.norm(result.estimate.density.weights[-GROUPS["lopsidedness"][0] :]))
+
+
 def missed_kind(result: Result, around: Surroundings) -> Finding | None:
     """Columns too faint to be found one by one add up, at their common offset from the others."""
     (faint, tall), best, place = np.percentile(result.atoms.heights, (15, 75)), 0.0, None
@@ -95,11 +109,8 @@ def missed_kind(result: Result, around: Surroundings) -> Finding | None:
     if not best > max(_OF_TALL * tall, _OF_FAINT * faint):
         return None
     text = f"The residual repeats with the lattice, at {best / tall:.0%} of a column's height. "
-    if np.linalg.norm(result.estimate.density.weights[-GROUPS["lopsidedness"][0] :]) > _LOPSIDED:
-        text += (
-            "The columns are lopsided, so offsets between them are biased, and side lobes may have "
-            "been taken for columns. Correct the probe's aberrations and the specimen's tilt."
-        )
+    if _lopsidedness(result) > _LOPSIDED:
+        text += _ABERRATIONS
     else:
         text += (
             "A kind of column may be too faint, or too close to others, to have been found. If "

@@ -28,6 +28,7 @@ _TALL, _TOP, _CLEAR = 0.35, (98, 75), 3.5  # a share of these percentiles of the
 _FEW_MERGED = 0.1  # share of the columns, after whose merging the fit is not repeated
 _WORTH_FITTING = 0.2  # the probability of a peak before it is fitted
 _BEYOND_DOUBT = 0.9999  # and of a quarter of the columns, for their shape to be fitted
+_OWN_ATOM = 10.0  # errors of both heights, for two close single atoms to stay two
 _ROUNDS = 3
 
 
@@ -150,7 +151,10 @@ def _judged(start: Density, fitter: Fitter, shapes: str) -> tuple[Density, Densi
     fitter.weigh(fit.density)
     errors = fit.height_errors * np.sqrt(weights.sum() / fitter.picture.weights.sum())
     kept = probabilities(fit.density, fitter.picture, errors) > 0.5
-    return without_unresolved(fit.density.only(kept), fitter.picture), fit.density.only(~kept)
+    likely = fit.density.only(kept)
+    # Single atoms can lie at any distance, whereas an odd pair in a crystal is a torn column.
+    clear = (likely.heights > _OWN_ATOM * errors[kept]) & (not is_crystal(likely))
+    return without_unresolved(likely, fitter.picture, clear), fit.density.only(~kept)
 
 
 def _peaks(density: Density, picture: Picture) -> tuple[Density, Density]:

@@ -57,14 +57,18 @@ def without_split_ovals(
     return _merged(density, picture, pairs, _joint(*columns[pairs.T]), distinctness)
 
 
-def without_unresolved(density: Density, picture: Picture) -> Density:
-    """Replace each pair that has no dip by one column, unless the crystal repeats that pair."""
+def without_unresolved(density: Density, picture: Picture, clear: np.ndarray) -> Density:
+    """Replace each pair that has no dip by one column, unless the crystal repeats that pair.
+
+    Two columns that are both ``clear``, (N,), count as such a pair.
+    """
     columns, pairs = _pairs(density, picture, _CLOSE)
     if not len(pairs):
         return density
     first, second = columns[pairs.T]
     gaps = np.hypot(*(first - second)[:, :2].T) / (_RESOLVED * np.median(columns[:, 3]))
     repeated = _families(columns, pairs, gaps)[0] > _FAMILY
+    repeated |= clear[pairs].all(1)
     return _merged(density, picture, pairs, _joint(first, second), np.where(repeated, 2, 1) * gaps)
 
 
