@@ -30,10 +30,11 @@ def check(
         ]
         # Where the columns themselves are in doubt, that is also why some are left in the residual.
         unsure, missed = columns.unsure(result), residual.missed(result)
+        lopsided = residual.lopsided(result)
         if unsure:
-            found += [unsure, missed and replace(missed, level=NOTE)]
+            found += [lopsided, unsure, missed and replace(missed, level=NOTE)]
         else:
-            found += [missed, residual.lopsided(result) or residual.missed_kind(result, around)]
+            found += [missed, lopsided or residual.missed_kind(result, around)]
     found += [
         recording.odd_frames(result, frame_misfit),
         recording.disagreement(widening),
