@@ -14,7 +14,7 @@ import steadystem
 from steadystem import FigureStyle, InputError
 from steadystem.io.figures import read_style, write_style
 from steadystem.plots.figure import draw_figure
-from steadystem.plots.keys import tick_text
+from steadystem.plots.keys import tick_text, tick_texts
 from steadystem.plots.maps import Map, cells_about
 from steadystem.plots.subject import Subject
 from steadystem.plots.view import View, levelled
@@ -42,6 +42,10 @@ def words(drawn):
 
 def part(drawn, gid):
     return drawn.figure.findobj(lambda artist: artist.get_gid() == gid)[0]
+
+
+def profile_in(drawn):
+    return next(axes for axes in drawn.figure.axes if axes.containers)
 
 
 def mm(drawn, pixels):
@@ -244,6 +248,34 @@ def test_a_wrong_style_is_refused_in_words(wrong):
 def test_a_tick_needs_no_factor_beside_its_axis():
     ticks = [tick_text(value) for value in (-0.0, 0.1 + 0.2, -2.5, 40_000, 1.25e6, 1e10, 2e-5)]
     assert ticks == ["0", "0.3", "−2.5", "40000", "1.25e6", "1e10", "2e−5"]
+
+
+def test_the_ticks_of_a_profile_have_equally_many_decimals(film):
+    assert tick_texts([-0.5, 0, 0.25]) == ["−0.50", "0.00", "0.25"]
+    assert tick_texts([0, 10]) == ["0", "10"] and tick_texts([0, 1.5e6]) == ["0", "1.5e6"]
+    plot = profile_in(drawn_of(film, "offset+c_over_a"))
+    plot.set_xticks([1, 1.02])
+    assert [label.get_text() for label in plot.get_xticklabels()] == ["1.00", "1.02"]
+
+
+def test_neither_the_zero_line_nor_the_frame_cuts_through_data(film):
+    drawn = drawn_of(film, "offset+c_over_a", zero=(113, 113))
+    (line,) = drawn.figure.axes[0].patches
+    assert line.get_zorder() < part(drawn, "arrows").get_zorder()
+    assert not profile_in(drawn).containers[0][0].get_clip_on()
+    # A line that is longer than the crop has points beyond the plot, which stay hidden.
+    drawn = drawn_of(film, "offset+c_over_a", line=(5, 100, 235, 100), crop=(60, 0, 180, 240))
+    assert profile_in(drawn).containers[0][0].get_clip_on()
+
+
+def test_the_key_says_what_an_alternating_part_is_added_to():
+    atoms = crystal(sites=((0, 0), (0.5, 0)))
+    light = atoms.kinds == 1
+    atoms.positions[light, 0] += np.where(atoms.positions[light, 1] // 20 % 2, 1, -1)
+    example = [(123.3, 103.3), (123.3, 113.3), (123.3, 123.3)]
+    subject = Subject.of(steadystem.measure(result_of(atoms), bonds=[example]))
+    assert "alternating part" in words(drawn_of(subject, "profile_bond0_tilt"))
+    assert "180° + alternating part" in words(drawn_of(subject, "profile_bond0_angle"))
 
 
 def test_the_command_uses_the_style_and_choices_of_saved_work(film, command, tmp_path):

@@ -65,7 +65,8 @@ def profile_curves(measured: Measurement, name: str) -> tuple[list[Curve], Table
         values, errors = neutral + profile.alternating[known], profile.alternating_errors[known]
         numbers = profile.distances[known], factor * values, factor * errors
         curves = [replace(curve, site=curve.site or "mean") for curve in curves]
-        name_of = "amplitude of what alternates"
+        about = f"{factor * neutral:g}{as_shown(profile.unit)[1].rstrip()} + " if neutral else ""
+        name_of = f"{about}alternating part"
         curves.append(Curve(profile.label, profile.unit, *numbers, name_of, factor * neutral))
     table = {
         f"distance_{profile.distance_unit}": profile.distances,

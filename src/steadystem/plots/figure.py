@@ -20,7 +20,7 @@ from steadystem.plots import legends
 from steadystem.plots.cell import draw_mean_cell
 from steadystem.plots.curves import Curve, draw_criterion, draw_histogram, draw_values
 from steadystem.plots.export import Table, plot_bytes
-from steadystem.plots.keys import tick_text
+from steadystem.plots.keys import tick_texts
 from steadystem.plots.maps import SITES, map_names
 from steadystem.plots.page import MARGIN, MM_PER_INCH, Box, Page, fonts
 from steadystem.plots.pictures import Panel, paint
@@ -296,6 +296,9 @@ class _Layout:
                 _ticks(min(limits), max(limits), most)
             )
             (axes.set_ylim if upright else axes.set_xlim)(limits)
+            if min(limits) <= distances.min() and distances.max() <= max(limits):
+                for bars in axes.containers:  # a plane at the picture's edge keeps its whole marker
+                    bars[0].set_clip_on(False)
             has_bars = any(curve.errors is not None for curve in curves)
             self._head(box.left, box.top, "mean ± 1σ" if has_bars else "")
         return grid, keys
@@ -330,7 +333,7 @@ class _Layout:
         return self._widest(_ticks(min(ends), max(ends), 7)) + 2.2 * self.em
 
     def _widest(self, ticks: np.ndarray) -> float:
-        return max(self.page.width_of(tick_text(tick)) for tick in ticks)
+        return max(map(self.page.width_of, tick_texts(ticks)))
 
     @property
     def _picture_title(self) -> str:

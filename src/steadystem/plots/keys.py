@@ -2,13 +2,14 @@
 
 import re
 import textwrap
+from collections.abc import Iterable
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Polygon
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import Formatter, MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from steadystem.plots.maps import SITES, Map
@@ -51,6 +52,26 @@ def tick_text(value: float) -> str:
     """A number that needs no factor beside its axis, where one would be cut off or overlooked."""
     text = f"{round(value, 12):z.6g}" if abs(value) < 1e5 else f"{value:.4e}"
     return re.sub(r"\.?0*e\+?(-?)0*", r"e\1", text).replace("-", "−")
+
+
+def tick_texts(values: Iterable[float]) -> list[str]:
+    """The `tick_text` of an axis' ticks with equally many decimals, as in 0.95, 1.00 and 1.05."""
+    texts = [tick_text(value) for value in values]
+    parts = [text.partition(".") for text in texts]
+    decimals = max((len(part[2]) for part in parts), default=0)
+    if not decimals or any("e" in text for text in texts):
+        return texts
+    return [f"{whole}.{fraction:0<{decimals}}" for whole, _, fraction in parts]
+
+
+class TickFormatter(Formatter):
+    """Labels an axis with `tick_texts`."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return tick_text(x)
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        return tick_texts(values)
 
 
 def draw_map_key(figure: Canvas, shown: Map, theme: Theme = LIGHT) -> None:

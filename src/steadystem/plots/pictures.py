@@ -29,6 +29,7 @@ from steadystem.plots.view import View
 from steadystem.plots.wheel import even_colours, field_scale, length_text, shown_field
 
 _AGAINST_REFERENCE = ("exx", "eyy", "exy", "rotation")
+_LINES_ORDER = 2  # above discs and cells, and beneath arrows and numbers
 _OUTLINE = "#f0e442"
 # Under a map, so that the columns do not outshine its colours.
 _DIMMED = LinearSegmentedColormap.from_list("dimmed", ["black", "0.68"])
@@ -64,7 +65,8 @@ class Panel:
         """A thin line through points of the fit, which shows on any picture."""
         edge = [withStroke(linewidth=1.2, foreground=(0, 0, 0, 0.6))]
         look: dict[str, Any] = {"color": colour, "ls": line, "lw": 0.6, "path_effects": edge}
-        self.axes.add_patch(Polygon(self.xy(points), closed=False, fill=False, zorder=4, **look))
+        look["zorder"] = _LINES_ORDER
+        self.axes.add_patch(Polygon(self.xy(points), closed=False, fill=False, **look))
 
 
 def paint(panel: Panel, name: str) -> Table:
@@ -173,7 +175,7 @@ def _add_strokes(panel: Panel, shown: Map) -> None:
     outlines = legends.arrow_outlines(tails, tips, shown.shaft)
     edge = min(points / 6, THIN) if alone else 0
     arrows = PolyCollection(list(outlines), facecolors=colours, edgecolors="black", lw=edge)
-    arrows.set_gid("arrows")
+    arrows.set(gid="arrows", zorder=_LINES_ORDER + 0.5)  # an interface may run along a row of them
     panel.axes.add_collection(arrows)
     if shown.parts and shown.key_arrow[0] * panel.mm_per_pixel < _SMALLEST_ARROW:
         panel.notes.append("The arrows will be hard to see in print. Crop, or draw cells.")

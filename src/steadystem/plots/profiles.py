@@ -12,7 +12,7 @@ from steadystem.measurement.measures import AXES_COLUMN
 from steadystem.plots import legends
 from steadystem.plots.curves import Curve, marker_of, plot_curves, profile_curves
 from steadystem.plots.export import Table
-from steadystem.plots.keys import tick_text
+from steadystem.plots.keys import TickFormatter
 from steadystem.plots.maps import label_of
 from steadystem.plots.page import THIN, Page
 from steadystem.plots.style import FigureStyle
@@ -140,7 +140,7 @@ def fill_plots(
         if marks_zero:
             (axes.axhline if upright else axes.axvline)(0, color="#666666", ls="--", lw=THIN)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(lambda value, _: tick_text(value))
+            axis.set_major_formatter(TickFormatter())
         several = len(plots) > 1 or len({curve.label for curve in curves}) > 1
         for number, (curve, colour) in enumerate(zip(curves, colours, strict=True)):
             if shared:
