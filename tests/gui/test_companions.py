@@ -37,6 +37,18 @@ def test_adding_a_detector_leads_to_one_table_that_is_saved(user, answers, tmp_p
     assert set(steadystem.load("steadystem-result").atoms.detectors) == {"HAADF", "ABF"}
 
 
+def test_an_earlier_specimen_is_offered_but_not_proposed_as_other_frames(user, truth, tmp_path):
+    def proposed_after(name, pixel_size):
+        io.write_tiff(tmp_path / name, truth.series.frames[:2], (pixel_size, pixel_size))
+        user.open(tmp_path / name)
+        return user.panel("Series").companions.frames.box
+
+    proposed_after("earlier.tif", 0.5)
+    box = proposed_after("ABF.tif", 0.02)
+    assert box.findText("Layer earlier.tif") >= 0 and box.currentText().startswith("A file")
+    assert proposed_after("HAADF.tif", 0.02).currentText() == "Layer ABF.tif"
+
+
 def test_a_slow_scan_is_placed_mapped_summed_and_saved(user, answers, tmp_path):
     made = slow_scan(2, frames=3, shape=160, side=72, step=1.5, drift=12, angle=25, vacancies=0.08)
     for name, series in (("fast", made.series), ("slow", made.slow)):

@@ -24,16 +24,22 @@ class OtherFrames:
         others: list[tuple[str, str | None]] = [
             (f"Detector {name}", name) for name in series.detectors if name != series.detector
         ]
+        # A series that was set aside, or has another shape, is most often an earlier specimen.
+        likely = [name for _, name in others] + [
+            layer.name
+            for layer in workspace.shelf.listed
+            if layer is not source and tuple(layer.data.shape) == tuple(source.data.shape)
+        ]
         others += [
             (f"Layer {layer.name}", layer.name)
             for layer in (*workspace.shelf.listed, *workspace.shelf.aside)
             if layer is not source
             and (not self._same_size or tuple(layer.data.shape) == tuple(source.data.shape))
         ]
-        others.append(("A file…", None))
+        others.append(("A file, chosen next", None))
         offered = [self.box.itemText(index) for index in range(self.box.count())]
         is_new = offered != [text for text, _ in others]
-        self.box.offer(others, others[0][1] if is_new else self.box.currentData())
+        self.box.offer(others, next(iter(likely), None) if is_new else self.box.currentData())
 
     def reader(self, title: str) -> Callable[[], Series] | None:
         """What reads the chosen frames; None if the user cancels the dialog with this title."""
