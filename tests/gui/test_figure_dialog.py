@@ -5,9 +5,12 @@ import pytest
 from crystals import crystal, imaged
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QDialog, QPushButton
 
 import steadystem
 from steadystem.gui.control import closing
+from steadystem.gui.control.dialogs import ticked
+from steadystem.gui.figures.choosing import by_kind
 from steadystem.gui.figures.dialog import CROP, LEVEL, ZERO, FigureDialog
 from steadystem.gui.layers.marks import CELLS, MAP
 from steadystem.gui.session.state import Session
@@ -70,6 +73,9 @@ def test_a_figure_is_styled_saved_and_kept_with_the_work(user, tilted_file, answ
     answers += [tmp_path / "a.pdf", ["micrograph", "svg"], tmp_path, tmp_path / "work.h5"]
     user.press(dialog.save)
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
+    assert "Saved" in dialog.note.text()
+    user.choose(form.profiles[1], "c/a")
+    assert "Saved" not in dialog.note.text()
     user.press(panel.export)
     assert [path.name for path in (tmp_path / "figures").iterdir()] == ["micrograph.svg"]
     style, name = user.session.style, user.session.options.figure
@@ -78,6 +84,26 @@ def test_a_figure_is_styled_saved_and_kept_with_the_work(user, tilted_file, answ
     assert CELLS not in user.layers and read_style(tmp_path / "work.h5") == style
     user.open(tmp_path / "work.h5")
     assert (user.session.style, user.session.options.figure) == (style, name)
+
+
+def test_many_figures_to_export_are_sorted_by_kind_and_fit_a_small_screen(qapp, monkeypatch):
+    titles = {"a+b": "A map with a long name + Profile: " + "another long name, " * 3}
+    for number in range(40):
+        titles[f"m{number}"] = f"Bond {number} intensity ratio"
+        titles[f"profile_m{number}"] = f"Profile: Bond {number} intensity ratio"
+    lists = by_kind(titles)
+    assert [len(texts) for texts in lists.values()] == [1, 40, 40]
+    assert lists["Profiles"]["profile_m0"] == "Bond 0 intensity ratio"
+
+    def press_all(dialog):
+        dialog.adjustSize()
+        assert dialog.width() < 1200 and dialog.height() < 720
+        next(b for b in dialog.findChildren(QPushButton) if b.text() == "All").click()
+        return True
+
+    monkeypatch.setattr(QDialog, "exec", press_all)
+    chosen = ticked(None, "", lists | {"As": {"pdf": "PDF", "svg": "SVG"}}, ["svg"])
+    assert set(chosen) == {*titles, "svg"}
 
 
 def test_quitting_saves_or_discards_several_series_with_one_question(answers, tmp_path):

@@ -14,11 +14,12 @@ from qtpy.QtWidgets import (
     QGridLayout,
     QLabel,
     QMessageBox,
+    QScrollArea,
     QVBoxLayout,
     QWidget,
 )
 
-_TICKED_ROWS = 16  # that fit a small screen
+_TICKED_COLUMNS, _TICKED_HEIGHT = 4, 500  # that fit a small screen
 
 
 def confirm(parent: QObject, question: str, action: str) -> bool:
@@ -43,24 +44,43 @@ def choose(parent: QObject, question: str, answers: list[str]) -> str | None:
 def ticked(
     parent: QObject, text: str, lists: dict[str, dict[str, str]], before: list[str]
 ) -> list[str] | None:
-    """Ask for any number of values. Each of the titled ``lists`` has their texts, by value."""
+    """Ask for any number of values. Each of the titled ``lists`` has their texts, by value.
+
+    The last list stays in sight while the others scroll, and "All" and "None" leave it as it is.
+    """
     dialog, boxes = QDialog(_window(parent)), dict[str, QCheckBox]()
     dialog.setWindowTitle("SteadySTEM")
-    layout = QVBoxLayout(dialog)
+
+    def ticks(titles: list[str]) -> QWidget:
+        widget = QWidget()
+        grid = QGridLayout(widget)
+        for title in titles:
+            top, texts = grid.rowCount(), lists[title]
+            grid.addWidget(QLabel(f"<b>{title}</b>"), top, 0, 1, _TICKED_COLUMNS)
+            rows = -(-len(texts) // _TICKED_COLUMNS)
+            span = _TICKED_COLUMNS if len(texts) == 1 else 1
+            for number, (value, label) in enumerate(texts.items()):
+                boxes[value] = QCheckBox(label)
+                boxes[value].setChecked(value in before)
+                column, row = divmod(number, rows)
+                grid.addWidget(boxes[value], top + 1 + row, column, 1, span)
+        return widget
+
+    *main, last = lists
+    layout, scroller, content = QVBoxLayout(dialog), QScrollArea(), ticks(main)
+    scroller.setWidget(content)
+    scroller.setWidgetResizable(True)
     layout.addWidget(QLabel(text))
-    for title, texts in lists.items():
-        layout.addWidget(QLabel(f"<b>{title}</b>"))
-        grid, columns = QGridLayout(), max(-(-len(texts) // _TICKED_ROWS), 2)
-        for number, (value, label) in enumerate(texts.items()):
-            boxes[value] = QCheckBox(label)
-            boxes[value].setChecked(value in before)
-            grid.addWidget(boxes[value], *divmod(number, columns))
-        layout.addLayout(grid)
+    layout.addWidget(scroller)
+    layout.addWidget(ticks([last]))
+    content.ensurePolished()
+    size = content.sizeHint()
+    scroller.setMinimumSize(size.width() + 24, min(size.height() + 4, _TICKED_HEIGHT))
     kinds = QDialogButtonBox.StandardButton
     buttons = QDialogButtonBox(kinds.Ok | kinds.Cancel)
     for label, wanted in (("All", True), ("None", False)):
         button: Any = buttons.addButton(label, QDialogButtonBox.ButtonRole.ResetRole)
-        for value in next(iter(lists.values())):
+        for value in (value for title in main for value in lists[title]):
             button.clicked.connect(lambda _, box=boxes[value], on=wanted: box.setChecked(on))
     buttons.accepted.connect(dialog.accept)
     buttons.rejected.connect(dialog.reject)

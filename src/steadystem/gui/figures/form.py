@@ -129,6 +129,7 @@ class FigureForm(Panel):
         self.colours.offer([(n or "auto", n) for n in dict.fromkeys([*names, chosen])], chosen)
 
     def _compose(self) -> None:
+        self.workspace.message = ("", "info")
         curves = [box.currentData() for box in self.profiles]
         self.show_figure(self.picture.currentData() or "", curves)
 
