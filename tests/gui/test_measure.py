@@ -163,11 +163,14 @@ def test_a_doubtful_cell_its_names_and_a_bond_by_clicks(user, answers, tmp_path)
     user.press(lattice.others[0])
     assert len(user.session.measurement.lattice.cells[0].sites) == 2
 
+    assert "Directions" in user.layers
     bonds = page(user, "Bonds")
+    assert "Directions" not in user.layers  # the cell's vectors look like an angle
     user.press(bonds.angle)
     for x in (103, 123, 143):
         user.click((123, x))
     assert panel.map.currentText() == "Bond 0 angle" and "Clicked" not in user.layers
+    assert "inner" in bonds.about.text() and "name the sites" in bonds.about.text()
     (sets,) = user.session.measurement.bonds
     assert len(user.layers["Directions"].data) == 2 * len(sets.rows) > 200
     user.press(panel.tools.count)

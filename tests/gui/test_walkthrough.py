@@ -79,8 +79,10 @@ def test_from_the_sample_to_the_export(new_user, answers, held, monkeypatch, tmp
     assert KDTree(atoms.data).query(inner)[0].max() < 1
     assert np.array_equal(layers["Corrected average"].data, result.corrected, equal_nan=True)
 
+    user.workspace.pointer.hovered.emit(np.array([20.0, 20.0]))
     user.press(bench.next)
     assert bench.step == "Inspect" and layers["Colour wheel"].visible
+    assert bench.panels["Inspect"].readout.text().startswith("Point at")
     rim = 1 / 15 * float(bench.panels["Inspect"].scale.placeholderText().split()[-1])
     wheel = np.asarray(layers["Colour wheel"].data)
     assert np.array_equal(wheel[3], field_to_rgb(shown_field(result.estimate.motion, 3), rim))

@@ -186,7 +186,12 @@ class BondsPage(Page):
 
     def refresh(self) -> None:
         super().refresh()
-        lines = words.bond_lines(self.measured) if self.measured else []
+        measured = self.measured
+        lines = words.bond_lines(measured) if measured else []
+        if lines and any(bond.straight and len(bond.example) == 3 for bond in measured.bonds):
+            lines.append("The mean angle is the inner one.")
+        if lines and measured.lattice.cells and not self.choices.site_names:
+            lines.append("For labels such as Ti–O–Ti, name the sites under Lattice.")
         self.about.say("\n".join(lines) or "Click one example, and every like set is measured.")
         self.parallel.setVisible(bool(self.choices.bonds))
 

@@ -95,7 +95,7 @@ class InspectPanel(Panel):
         self.column.addWidget(self.tabs)
 
     def arrive(self) -> None:
-        display = self.workspace.display
+        display, self._pointed_at = self.workspace.display, None
         if self.session.result is None:
             super().arrive()
             return
@@ -113,12 +113,12 @@ class InspectPanel(Panel):
         self.about.say(PICTURES[display.picture].help if display.picture in PICTURES else "")
         self.key.refresh()
         unit = session.unit
-        scale = rounded(wheel_scale(session) * unit.per_pixel[1], 6)
+        scale = wheel_scale(session) * unit.per_pixel[1]
         self._scale_label.setText(f"Range ({unit.name})")
         self._scale_row.setEnabled(display.shows_field or display.has_mark(ARROWS))
-        self.scale.setPlaceholderText(f"auto: {scale}")
+        self.scale.setPlaceholderText(f"auto: {rounded(scale)}")
         if not self.scale.isModified():
-            self.scale.setText(scale if options.field_scale else "")
+            self.scale.setText(rounded(scale, 6) if options.field_scale else "")
         self.arrows.setText(f"Arrows, {arrow_magnification(session):.3g} ×")
         slow, first = 1 - motion.fast_axis, motion.used[0]
         middle = motion.origins[first, slow] + motion.knot_index.shape[slow] // 2

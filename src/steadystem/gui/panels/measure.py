@@ -325,7 +325,7 @@ class MeasurePanel(Panel):
         display, measured = self.workspace.display, self.session.measurement
         if measured is None:
             return
-        state = (measured, self.shown, self.session.options.mean_region)
+        state = (measured, self.shown, self.session.options.mean_region, self.page)
         if state == self._drawn:
             return
         earlier, self._drawn = self._drawn, state
@@ -334,7 +334,9 @@ class MeasurePanel(Panel):
         if not display.has_mark(MAP):
             display.atoms.show(False)
         for name in _MARKS:
-            if MARKS[name].inputs(self.session)[0] is not None and not display.has_mark(name):
+            if name == DIRECTIONS and self.shown == SITES and self.page.title != "Lattice":
+                display.layers.drop(name)  # the cell's vectors would pass for a clicked angle
+            elif MARKS[name].inputs(self.session)[0] is not None and not display.has_mark(name):
                 display.set_mark(name, True)
         if self._reveal:
             self.reveal(self._reveal)
