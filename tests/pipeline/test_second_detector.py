@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 import steadystem
 from steadystem import io
 from steadystem.align.hops import with_hops
+from steadystem.measurement.words import methods
 from steadystem.model.scan import pixel_grid
 from steadystem.simulation.companions import OXYGEN, tilted_octahedra
 
@@ -59,6 +60,11 @@ def test_faint_oxygen_is_found_by_the_first_detectors_order_and_a_vacancy_is_not
     atoms = steadystem.fit(filled, motion=first).atoms
     found = KDTree(atoms.positions).query(oxygen)[0] < 2.5
     assert not found[20] and found.sum() >= len(oxygen) - 2
+
+
+def test_the_methods_text_names_the_second_detector(first, both):
+    assert "Two detectors" in methods(steadystem.measure(both))
+    assert "Two detectors" not in methods(steadystem.measure(first))
 
 
 def test_the_shift_between_the_detectors_is_measured(both):

@@ -133,9 +133,10 @@ def steady_drift(result: Result) -> Finding | None:
     motion, level = result.estimate.motion, NOTE
     if motion.slow_axis is None:
         return None
+    sample = "lattice" if len(result.atoms) else "image"
     text = (
         "All scans ran in one direction, so steady drift cannot be told from a shear or stretch of "
-        "the lattice along the slow axis, and the error bars do not include it."
+        f"the {sample} along the slow axis, and the error bars do not include it."
     )
     if len(motion.used) > 1:
         lines, shifts = motion.shape[1 - motion.fast_axis], motion.knots[motion.used].mean(1)
@@ -146,7 +147,7 @@ def steady_drift(result: Result) -> Finding | None:
         strain = max(speed / lines, 2 * chance)
         if max(steady, chance) > _LARGE:
             level = CHECK
-            text = f"Drift may have sheared or stretched the lattice by up to {strain:.1%}. {text}"
+            text = f"Drift may have sheared or stretched the {sample} by up to {strain:.1%}. {text}"
         elif strain > _NOTICEABLE:
             text += f" The drift that the frames show suggests up to {strain:.1%}."
     elif result.settings.method != "paper":

@@ -185,6 +185,11 @@ def methods(measured: Measurement) -> str:
         f"together to {frames}, scanned in {scans}, with SteadySTEM {__version__} ({CITATION}), "
         f"assuming {result.estimate.noise.model.title()} noise."
     ]
+    if result.estimate.first is not None:
+        parts.append(
+            "Two detectors recorded these scans. The distortion was fitted to the first and held "
+            "for the second. Columns that both show have the first one's positions."
+        )
     if size := measured.pixel_size_nm:
         parts.append(
             f"A pixel measures {1000 * size[0]:.4g} pm in y and {1000 * size[1]:.4g} in x."
