@@ -2,7 +2,8 @@
 
 True motion knows nothing of the lattice, so over many columns it moves all kinds alike. But a
 slight fault in the columns' shape pulls at the scan lines in the same way in every cell, and that
-shifts one sublattice against another. The posterior does not hold this error, so it is added.
+shifts one sublattice against another. It is taken out of the positions. That mends only a part of
+the fault, which the posterior does not hold either, so it is also added to their errors.
 """
 
 import numpy as np
