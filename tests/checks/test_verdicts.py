@@ -10,6 +10,7 @@ import pytest
 
 from steadystem import fit, simulate_specimen
 from steadystem.checks import columns, residual, scan
+from steadystem.density.shape import rounding
 
 pytestmark = pytest.mark.slow
 
@@ -86,3 +87,13 @@ def test_a_strongly_lopsided_probe_is_named():
     made = simulate_specimen("crystal", frames=3, shape=128, seed=4, **probe)
     result = fit(made.series)
     assert result.verdict != "fine" and any("lopsided" in text for text in result.warnings)
+
+
+def test_oval_columns_are_named_unless_the_pixels_are_oblong():
+    result = fit(simulate_specimen("crystal", frames=3, shape=96, seed=4, oval=2.0).series)
+    assert "times as long" in columns.oval(result).text
+    stretch = rounding(result.estimate.density.ellipticity)[0]
+    along_y = replace(result.estimate.density, ellipticity=(np.log(np.linalg.cond(stretch)) / 2, 0))
+    upright = replace(result, estimate=replace(result.estimate, density=along_y))
+    named = [columns.oval(replace(upright, pixel_size_nm=size)) for size in ((1, 2), (2, 1))]
+    assert sum(finding is None for finding in named) == 1

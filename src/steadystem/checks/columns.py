@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from steadystem.checks.wording import place_of, some
+from steadystem.density.shape import rounding
 from steadystem.model.finding import CHECK, DO_NOT_USE, Finding
 from steadystem.model.result import Result
 
@@ -13,6 +14,7 @@ _CLEAR, _HOPELESS = 4.5, 3.5
 _FALSE_SHARE = 0.04  # of the columns; real crystals have up to 0.03, and single atoms about 0.4
 _FAINT_SHARE = 0.08  # of the columns: fewer may be faint because the edge cuts them
 _CROWDED = 3.3  # widths to the third neighbour, under which no floor is left between columns
+_OVAL = 1.6  # the ratio of the axes; real frames have up to 1.35, and 2 rad of coma give about 2
 _NARROWEST = 0.8  # px
 
 
@@ -63,6 +65,18 @@ def crowded(result: Result) -> Finding | None:
     return Finding(
         f"The columns are barely resolved: neighbours are {gap:.1f} widths apart. Some may be "
         "merged or split, so compare the atoms with the structure that you expect."
+    )
+
+
+def oval(result: Result) -> Finding | None:
+    """Whether the shape that all columns share is far from round, on the specimen's own scale."""
+    to_round = rounding(result.estimate.density.ellipticity)[0] / (result.pixel_size_nm or (1, 1))
+    if not (ratio := np.linalg.cond(to_round)) > _OVAL:
+        return None
+    return Finding(
+        f"The columns are {ratio:.1f} times as long as they are wide. If the probe or a tilt of "
+        "the specimen does that, their positions are biased: correct it. If each is a pair of "
+        "columns, give the Column width of one."
     )
 
 

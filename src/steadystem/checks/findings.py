@@ -24,6 +24,7 @@ def check(
         found += [
             columns.odd(result),
             columns.crowded(result),
+            columns.oval(result),
             columns.narrow(result),
             residual.structure(result, frame_misfit),
             scan.flyback(result, around),
