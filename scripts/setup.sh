@@ -57,9 +57,11 @@ install_python_packages() {
   stamp=$venv/.installed-$(cat "$root/pyproject.toml" - <<<"$root" | cksum | cut -d' ' -f1)
   [[ ! -e $stamp ]] || return 0
   say "Installing SteadySTEM, napari, Qt and their dependencies into $venv (about 1.5 GB)"
-  # An environment that was made with another Python is made anew.
-  [[ -x $venv/bin/pip && $("$venv/bin/python" -V) == $("$python" -V) ]] ||
+  if [[ -f $venv/pyvenv.cfg && $("$venv/bin/python" -V 2>&1) != "$("$python" -V)" ]]; then
+    say "It was made with another Python, so it is made anew"
     "$python" -m venv --clear "$venv"
+  fi
+  [[ -x $venv/bin/pip ]] || "$python" -m venv "$venv"
   "${pip[@]}" -e "${root}[all,test]"
   # scikit-sparse 0.5 needs SuiteSparse 7.4; Debian 12 has 5.12.
   local wanted=scikit-sparse suitesparse

@@ -121,10 +121,11 @@ def test_stopping_keeps_the_estimate_so_far(simulation, result):
     assert np.isnan(stopped.atoms.position_errors).all()
     resumed = refined(simulation, stopped, stopped.atoms)
     assert resumed.converged
-    assert (
-        rms(matched(simulation, resumed)[1].positions - matched(simulation, result)[1].positions)
-        < 0.05
-    )
+    # The slow shear costs little energy, so another way there may end a share of its bar away.
+    ours, theirs = (matched(simulation, each)[1] for each in (resumed, result))
+    gaps, plane = ours.positions - theirs.positions, np.vander(ours.positions[:, 0], 2)
+    assert rms(gaps / theirs.position_errors) < 0.3
+    assert rms(gaps - plane @ np.linalg.lstsq(plane, gaps)[0]) < 0.025
 
 
 def test_a_region_of_interest_keeps_the_first_frame_s_coordinates(simulation, result):
