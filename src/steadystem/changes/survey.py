@@ -99,17 +99,10 @@ def survey(frames: Frames, estimate: Estimate, atoms: Atoms, workers: Workers) -
     tracks = follow(frames, estimate, rows, comparison.gains, workers, _GLIMPSED)
     tracks.positions[frames.used] += shifts[:, changing]
     ids = [*atoms.ids.tolist(), *[None] * (len(places) - len(atoms))]
-    sites = [
-        _site(
-            tracks.only([i]),
-            frames.used,
-            states[:, at],
-            ids[at],
-            width,
-            KDTree(columns[np.arange(len(columns)) != at]),
-        )
-        for i, at in enumerate(changing)
-    ]
+    sites = []
+    for i, at in enumerate(changing):
+        others = columns[np.arange(len(columns)) != at]
+        sites.append(_site(tracks.only([i]), frames.used, states[:, at], ids[at], width, others))
     return [site for site in sites if site.present.any() and site.states.any()]
 
 
@@ -149,11 +142,11 @@ def _site(
     states: np.ndarray,
     atom: int | None,
     width: float,
-    others: KDTree,
+    others: np.ndarray,
 ) -> Site:
     """The site, with those states joined that its track does not tell apart.
 
-    ``others`` holds the marked columns apart from its own.
+    ``others`` are the (N, 2) marked columns apart from its own.
     """
 
     def by_state(states: np.ndarray) -> Tracks:
@@ -170,6 +163,7 @@ def _site(
     heights, errors = means.heights[:, 0], means.height_errors[:, 0]
     present = is_present(heights, errors, heights.max()) & np.isfinite(heights).all()
     away = np.linalg.norm(means.positions[:, 0] - means.positions[heights.argmax(), 0], axis=1)
-    crowded = others.query(np.nan_to_num(means.positions[:, 0]))[0] < _EMPTY_CLEARANCE * width
+    gaps = np.linalg.norm(np.nan_to_num(means.positions) - others, axis=-1)
+    crowded = np.any(gaps < _EMPTY_CLEARANCE * width, axis=1)
     present &= ~crowded & (heights > _FLANK_SHARE * heights.max()) | (away < _FLANK_AWAY * width)
     return Site(atom, states, means.positions[:, 0], heights, present, width)

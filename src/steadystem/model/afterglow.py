@@ -82,8 +82,9 @@ class Afterglow:
         # This is `scipy.signal.lfilter`, which would take longer to import than a small fit to run.
         steps = np.array((whole - start).T, float, order="C")
         steps[1:] -= self.decay * steps[:-1]
-        for pixel in range(1, len(steps) * bool(self.prompt)):
-            steps[pixel] += self.prompt * steps[pixel - 1]
+        if self.prompt:
+            for pixel in range(1, len(steps)):
+                steps[pixel] += self.prompt * steps[pixel - 1]
         prompt = scale * steps.T + start
         prompt[np.isnan(np.diff(lines, prepend=np.nan))] = np.nan
         prompt = np.moveaxis(prompt[:, :: self.direction], 1, self.axis)
