@@ -140,9 +140,10 @@ def test_the_intensity_scale_does_not_matter(gain, offset):
     image, _ = scan()
     plain, scaled = find(image), find(gain * image + offset, invert=gain < 0)
     assert len(scaled.atoms) == len(plain.atoms)
+    gaps = KDTree(accepted(plain)).query(accepted(scaled))[0]
     whole = np.all(np.abs(accepted(scaled) - SIZE / 2) < SIZE / 2 - 6, axis=1)
-    gaps = KDTree(accepted(plain)).query(accepted(scaled)[whole])[0]
-    assert np.median(gaps) < 0.04 and gaps.max() < (0.1 if gain < 0 else 0.01)
+    assert np.median(gaps) < 0.04 and gaps[whole].max() < 0.1
+    assert gain < 0 or gaps.max() < 0.01
     assert scaled.threshold == pytest.approx(abs(gain) * plain.threshold, rel=1e-3)
     level = (scaled.background_level - offset) / gain
     assert level == pytest.approx(plain.background_level, abs=0.05)

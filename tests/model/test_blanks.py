@@ -44,8 +44,8 @@ def test_a_frame_with_a_data_bar_fits_as_the_cropped_one(scan):
     for roi in (None, (0, 0, 110, 128)):
         whole = fit(np.vstack([scan, data_bar(128)]), roi=roi, threads=1)
         assert len(whole.atoms) == len(cropped.atoms)
-        gaps = KDTree(cropped.atoms.positions).query(whole.atoms.positions, p=np.inf)[0]
-        assert gaps.max() < 0.3
+        gaps, rows = KDTree(cropped.atoms.positions).query(whole.atoms.positions, p=np.inf)
+        assert gaps.max() < 0.3 and len(set(rows)) == len(rows)
         assert whole.atom_width == pytest.approx(cropped.atom_width, rel=0.01)
         assert any("data bar" in text for text in whole.warnings)
 
