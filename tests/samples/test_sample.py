@@ -5,9 +5,10 @@ import pytest
 
 from steadystem.density import background, shape
 from steadystem.density.density import Density
+from steadystem.detect.fitter import relearnt
 from steadystem.model.scan import pixel_grid
 from steadystem.numerics.parallel import Workers
-from steadystem.samples.columns.fitting import Picture, fitted, relearnt
+from steadystem.samples.columns.fitting import Picture, fitted
 from steadystem.samples.columns.parameters import Freedom, Parameters
 
 TAILS, LOPSIDED = (shape.GROUPS[name][0] for name in ("tails", "lopsidedness"))

@@ -54,13 +54,13 @@ def surroundings(result: Result) -> Surroundings:
     seen, width = np.isfinite(result.corrected), result.atom_width
     picture = Picture.of(result.corrected, 1.0 * seen, (0, 0), width / 1.5)
     density, grid = widened(result.estimate.density, picture.blur), picture.grid
-    rest = density.sign * (picture.values - density.columns_at(grid.points()))
+    rest = density.sign * picture.without_columns(density)
     rest -= local_mean(rest, picture.weights, 2 * width / grid.spacing)
     rest[picture.weights == 0] = np.nan
     rows = np.random.default_rng(0).permutation(len(result.atoms))[:_MOST_COLUMNS]
     offsets = pixel_grid((2 * _REACH + 1,) * 2) - _REACH
     points = result.atoms.positions[rows, None, None] + width * offsets
-    cells = np.moveaxis((points - grid.origin) / grid.spacing, -1, 0)
+    cells = np.moveaxis(grid.cells(points), -1, 0)
     return Surroundings(rows, offsets, map_coordinates(rest, cells, order=1, cval=np.nan))
 
 

@@ -7,13 +7,16 @@ without its columns: whatever curvature there is beyond the noise, at each of se
 So the background bends across an interface of any direction and stays stiff along it, follows
 amorphous texture, and is smooth elsewhere. Its nodes are as close as this needs (`quadtree`).
 Where it is free, the columns on it are less certain, and their error bars say so.
+
+Real columns never quite have the model's shape. A background that followed what they leave would
+move them, and hide faint ones. So a slight curvature that most columns share counts as noise.
 """
 
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.ndimage import spline_filter
+from scipy.ndimage import map_coordinates, spline_filter
 
 from steadystem.density.density import Density
 from steadystem.density.grid import Grid
@@ -51,24 +54,31 @@ def has_detail(density: Density, points: np.ndarray) -> np.ndarray:
     """Whether the background at (N, 2) points has edges or texture as fine as a column."""
     if density.strides is None:
         return np.zeros(len(points), bool)
-    nodes = np.rint((points - density.origin) / density.spacing).astype(int)
+    nodes = np.rint(density.grid.cells(points)).astype(int)
     strides = density.strides[tuple(np.clip(nodes, 0, np.array(density.strides.shape) - 1).T)]
     return strides * density.spacing < _FINE * density.width
 
 
 def learnt(
-    density: Density, grid: Grid, residual: np.ndarray, weights: np.ndarray, smooth: bool = False
+    density: Density,
+    grid: Grid,
+    residual: np.ndarray,
+    weights: np.ndarray,
+    smooth: bool = False,
+    misfit: float = 0.0,
 ) -> Density:
     """The density with the nodes and the `Density.stiffness` that its background needs.
 
     ``residual`` is an image minus the density, on a ``grid`` of about one width; ``weights`` are
-    its inverse variances. A ``smooth`` background stays so whatever the image shows.
+    its inverse variances. A ``smooth`` background stays so whatever the image shows. ``misfit`` is
+    the most that faults of the columns' shape may leave in the residual.
     """
     width, noise = density.width, 1 / float(np.median(weights[weights > 0]))
     least = np.eye(3) * noise * grid.spacing**2 / (_SMOOTH_LENGTH * width) ** 4
     coarse, found = Grid.covering(grid.box, 2**_SCALES * width, _MARGIN * width), []
     for _ in range(0 if smooth else _SCALES):
-        excess, clear = _excess(density.background_at(grid.points()), residual, weights)
+        level, columns = density.background_at(grid.points()), grid.cells(density.positions)
+        excess, clear = _excess(level, residual, weights, columns, misfit)
         found.append((grid, excess, clear))
         residual, weights = binned(residual, weights, 2)
         y, x = (np.array(grid.origin) + grid.spacing / 2).tolist()
@@ -98,7 +108,11 @@ def learnt(
 
 
 def _excess(
-    background: np.ndarray, residual: np.ndarray, weights: np.ndarray
+    background: np.ndarray,
+    residual: np.ndarray,
+    weights: np.ndarray,
+    columns: np.ndarray,
+    misfit: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(rows, columns, 3, 3) the curvature's covariance beyond the noise, and where it is clear."""
     if min(weights.shape) < 3:
@@ -122,6 +136,11 @@ def _excess(
 
     excess, clear = np.zeros((*weights.shape, 3, 3)), np.zeros(weights.shape, bool)
     means, variance = in_window(_EDGE_WINDOW)
+    if misfit:
+        beyond = (means[_SYMMETRIC.diagonal()].mean(0) - 1) * variance
+        usual = np.median(map_coordinates(beyond, columns.T, order=0, mode="nearest"))
+        noise += (added := np.clip(usual, 0, misfit**2))
+        means, variance = means * (variance / (variance + added + 1e-30)), variance + added
     edges = means[_SYMMETRIC.diagonal()].sum(0) > _EDGE_LEVEL
     values, axes = np.linalg.eigh(means[:, edges].T[:, _SYMMETRIC])
     values = np.maximum(values - _EDGE_LEVEL, 0)

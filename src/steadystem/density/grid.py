@@ -57,6 +57,10 @@ class Grid:
             axes, values, np.clip(points, *self.box), bounds_error=False, fill_value=None
         )
 
+    def cells(self, points: np.ndarray) -> np.ndarray:
+        """(..., 2) points as fractional numbers of nodes."""
+        return (points - self.origin) / self.spacing
+
     def axis(self, axis: int) -> np.ndarray:
         """Where the nodes are along y (0) or x (1)."""
         return self.origin[axis] + self.spacing * np.arange(self.shape[axis])

@@ -34,7 +34,7 @@ _UNKNOWN = 9.0  # the same where a crystal may end: an amorphous cap has peaks o
 _LOW_SIDE = 2 / 3  # of the median height is expected, because real columns of one kind differ
 # No model draws a column better than to this share of its height, within so many widths of it.
 # Further off, the background's model still rings by a part of that.
-_RIPPLE, _NEARBY, _FAR = 0.04, 8.0, 0.25
+RIPPLE, _NEARBY, _FAR = 0.04, 8.0, 0.25
 _FALSE_ALARMS = 1e-3  # lone peaks that chance may add to an image
 _COUNTED, _EXCESS = 2.5, 4.0  # peaks over so many errors must outnumber dips by so many of theirs
 _LOWEST_BAR = 3.2  # errors; on real platinum on carbon, most of the peaks under it are false
@@ -55,7 +55,7 @@ def probabilities(
     expected[(expected < ripples) | (heights < ripples / 2)] = 0
     on_site = order.continues() & (heights > ripples)
     strict, shown = _lone_bar(picture.area / width**2), heights * _visible(columns, picture)
-    rest = columns.sign * (picture.values - columns.columns_at(picture.grid.points()))
+    rest = columns.sign * picture.without_columns(columns)
     sharp, soft = Detail(rest, picture, width, SHARP), Detail(rest, picture, width, SOFT)
     left, around = np.swapaxes([sharp.at(places), soft.at(places)], 0, 1)
     own = around.min(0) if errors is None else errors
@@ -77,7 +77,7 @@ def _crystal_odds(heights: np.ndarray, expected: np.ndarray, on_site: np.ndarray
 
 def _visible(columns: Density, picture: Picture) -> np.ndarray:
     """(N,) the share of its height that each column shows: less than 1 outside the picture."""
-    cells = (columns.positions - picture.grid.origin) / picture.grid.spacing
+    cells = picture.grid.cells(columns.positions)
     outer, gaps = ~within(picture.weights > 0, cells), np.zeros(len(cells))
     if outer.any():
         seen = picture.weights > 0
@@ -94,7 +94,7 @@ def ripples_at(places: np.ndarray, columns: Density) -> np.ndarray:
     tall = columns.only(heights >= np.median(heights))
     near = KDTree(tall.positions).query(places, 8, distance_upper_bound=reach)[1]
     tallest = np.quantile(heights, 0.95)
-    return _RIPPLE * np.append(tall.heights, 0)[near].max(1).clip(_FAR * tallest, tallest)
+    return RIPPLE * np.append(tall.heights, 0)[near].max(1).clip(_FAR * tallest, tallest)
 
 
 def _as_normal(clearness: np.ndarray, picture: Picture, width: float) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from steadystem.density import background
 from steadystem.density.density import Density
 from steadystem.detect.accept import probabilities
-from steadystem.detect.fitter import Fitter
+from steadystem.detect.fitter import Fitter, relearnt
 from steadystem.detect.leftover import CLEARANCE, Leftover
 from steadystem.detect.merging import without_split_discs, without_split_ovals, without_unresolved
 from steadystem.detect.order import is_crystal
@@ -20,7 +20,7 @@ from steadystem.model.average import Average
 from steadystem.model.result import Estimate
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.samples.columns.fitting import Picture, PictureFit, relearnt, widened
+from steadystem.samples.columns.fitting import Picture, PictureFit, widened
 
 _SEARCHES, _SAME_WIDTH = 3, 0.15  # it searches again while the fitted width differs by this share
 # The first fit has only the tall, clear peaks. The others may be their side lobes.
@@ -54,9 +54,10 @@ def first_columns(
         if settings.atom_width or abs(better / width - 1) < _SAME_WIDTH:
             break
         width = better
-    new = Leftover(density, fitter.picture).sites(clear)
+    leftover = Leftover(density, fitter.picture)
+    new = leftover.sites(clear)
     if not len(new.heights):
-        new = _peaks(density, fitter.picture)[1]
+        new = _peaks(leftover, density, fitter.picture)[1]
     both = density.joined(new.only(new.heights > (settings.sparsity or 0)))
     if len(both.heights):
         shapes = _shapes(probabilities(density, fitter.picture))
@@ -79,7 +80,8 @@ def all_columns(
     dropped, unchanged = density.only(np.zeros(len(density.heights), bool)), True
     shapes = _shapes(probabilities(density, fitter.picture))
     for done in range(_ROUNDS):
-        more, new = _peaks(density, fitter.picture)
+        leftover = Leftover(density, fitter.picture)
+        more, new = _peaks(leftover, density, fitter.picture)
         new = new.only(new.heights > (settings.sparsity or 0))
         both = density.joined(new.apart_from(dropped, CLEARANCE * density.width))
         if not len(both.heights):
@@ -88,6 +90,7 @@ def all_columns(
         unchanged &= len(both.heights) == len(density.heights)
         if unchanged and (done > 1 or background.is_smooth(start)):
             break
+        start = start.joined(leftover.empty_sites(start))
         density, unlikely = _judged(start, fitter, shapes)
         dropped, unchanged = dropped.joined(unlikely), len(density.heights) == len(both.heights)
     others = dropped.joined(more.apart_from(dropped, density.width))
@@ -157,9 +160,8 @@ def _judged(start: Density, fitter: Fitter, shapes: str) -> tuple[Density, Densi
     return without_unresolved(likely, fitter.picture, clear), fit.density.only(~kept)
 
 
-def _peaks(density: Density, picture: Picture) -> tuple[Density, Density]:
+def _peaks(leftover: Leftover, density: Density, picture: Picture) -> tuple[Density, Density]:
     """The peaks that the columns leave, and those of them that are worth fitting."""
-    leftover = Leftover(density, picture)
     more = leftover.peaks()
     both = density.joined(more)
     # A site in a crystal gets the benefit of the doubt, since its fit will tell.

@@ -9,12 +9,14 @@ import numpy as np
 
 from steadystem.density import background, shape
 from steadystem.density.density import Density
+from steadystem.detect.accept import RIPPLE
+from steadystem.detect.order import is_crystal
 from steadystem.model.average import Average
 from steadystem.model.resampling import within
 from steadystem.model.result import Estimate
 from steadystem.model.settings import Settings
 from steadystem.numerics.parallel import Workers
-from steadystem.samples.columns.fitting import Picture, PictureFit, fitted, relearnt, widened
+from steadystem.samples.columns.fitting import Picture, PictureFit, fitted, widened
 from steadystem.samples.columns.kinds import width_groups
 from steadystem.samples.columns.parameters import Freedom, Parameters, held
 
@@ -45,6 +47,16 @@ def refitted(estimate: Estimate, mean: Average, settings: Settings, workers: Wor
         if not (background.is_smooth(density) and background.is_smooth(fit.density)):
             fit = fitter(density)
     return replace(estimate, density=widened(fit.density, -fitter.picture.blur))
+
+
+def relearnt(density: Density, picture: Picture, smooth: bool = False) -> Density:
+    """The density with the background that a picture calls for, or with a ``smooth`` one.
+
+    What lies under most single atoms is their support. Under most of a crystal, it may be misfit.
+    """
+    misfit = RIPPLE * np.median(density.heights) if not smooth and is_crystal(density) else 0.0
+    residual = picture.residual(density)
+    return background.learnt(density, picture.grid, residual, picture.weights, smooth, misfit)
 
 
 class Fitter:

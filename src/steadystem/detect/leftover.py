@@ -14,6 +14,7 @@ from steadystem.samples.columns.fitting import Picture
 CLEARANCE = 2.2  # widths from a column, within which a peak is a part of that
 _ON_SITE = 1.6  # the same on a site that the crystal mostly fills
 _FAINTEST = 1.7  # errors, for a peak to be worth judging
+_SURE_TO_SHOW = 8.0
 _POOLED = 4.0  # errors of the mean over like places, for a site to be worth fitting
 
 # Pairs of points on either side of a peak, in widths, at which the image must be lower.
@@ -26,7 +27,7 @@ class Leftover:
 
     def __init__(self, density: Density, picture: Picture) -> None:
         self._density, self._picture = density, picture
-        rest = density.sign * (picture.values - density.columns_at(picture.grid.points()))
+        rest = density.sign * picture.without_columns(density)
         self.detail = Detail(rest, picture, density.width, SHARP)
 
     def peaks(self) -> Density:
@@ -50,6 +51,21 @@ class Leftover:
         order = Order(known.joined(more), picture)
         more = more.only(((order.expected_heights() > 0) | order.continues())[len(known.heights) :])
         return more.joined(sites.apart_from(more, CLEARANCE * known.width))
+
+    def empty_sites(self, known: Density) -> Density:
+        """The sites inside a crystal that lack a column too faint to show as a peak for certain."""
+        noise = self._picture.grid.at(self.detail.noise, known.positions)
+        faint = known.heights < _SURE_TO_SHOW * noise
+        places = np.zeros((0, 2))
+        if faint.any():
+            places = Order(known, self._picture).empty_sites(faint)
+        none = np.zeros(len(places))
+        sites = replace(known, positions=places, heights=none, widths=none + known.width)
+        sites = sites.apart_from(known, _ON_SITE * known.width)
+        if not len(sites.heights):
+            return sites
+        expected = Order(known.joined(sites), self._picture).expected_heights()[len(faint) :]
+        return replace(sites, heights=expected / 10).only(expected > 0)
 
     def _distinct(self, more: Density) -> Density:
         """Without the peaks that may be part of a column.

@@ -92,7 +92,7 @@ def _oval(density: Density) -> np.ndarray:
 def _pairs(density: Density, picture: Picture, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The columns made round, and the (P, 2) pairs of them within ``reach`` widths."""
     grid = picture.grid
-    cells = (density.positions - grid.origin) / grid.spacing @ _oval(density)
+    cells = grid.cells(density.positions) @ _oval(density)
     pairs = KDTree(cells).query_pairs(reach * density.width / grid.spacing, output_type="ndarray")
     return np.column_stack([cells, density.heights, density.widths / grid.spacing]), pairs
 
@@ -112,7 +112,8 @@ def _waists(
     pair = np.sum(height * np.exp(-((cells[0] - y) ** 2 + (cells[1] - x) ** 2) / (2 * width**2)), 0)
 
     # The oval with the pair's moments, times the quadratics: all ovals near to it.
-    share = height * width**2 / np.sum(height * width**2, 0)
+    masses = 1e-12 + height * width**2
+    share = masses / masses.sum(0)
     variance = np.sum(share * width**2, 0)
     ay, ax = np.sqrt(share.prod(0)) * np.array([y[0] - y[1], x[0] - x[1]])
     dy, dx = cells - centres.T[:, :, None]

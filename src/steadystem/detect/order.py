@@ -5,15 +5,16 @@ that column's neighbours onto their like. So each grain and each side of an inte
 and none holds in amorphous matter.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.spatial import KDTree
 
 from steadystem.density.density import Density
 from steadystem.density.grid import Grid
 from steadystem.model.resampling import within
-from steadystem.model.scan import pixel_grid
 from steadystem.numerics.filters import blurred, highest
 from steadystem.samples.columns.fitting import Picture
 
@@ -40,6 +41,7 @@ class Order:
     def __init__(self, density: Density, picture: Picture) -> None:
         positions, heights, width = density.positions, density.heights, density.width
         self._heights, self._grid, self.repeats = heights, picture.grid, repeats_of(density)
+        self._positions, self._width = positions, width
         self.holds, self._partners = (
             np.zeros((len(heights), 0), bool),
             np.zeros((len(heights), 0), int),
@@ -48,10 +50,7 @@ class Order:
             return
         self._nearest = _nearest(positions, picture.grid.divided(2))
         targets = (positions[:, None] + self.repeats).reshape(-1, 2)
-        cells, size = (
-            (targets - self._grid.origin) / self._grid.spacing,
-            (len(positions), len(self.repeats)),
-        )
+        cells, size = self._grid.cells(targets), (len(positions), len(self.repeats))
         self._seen = seen = within(picture.weights > 0, cells).reshape(size)
         fine = np.clip(np.rint(2 * cells).astype(int), 0, np.array(self._nearest.shape) - 1)
         partners = self._nearest[tuple(fine.T)]
@@ -88,6 +87,17 @@ class Order:
         inner = (self._partners >= 0) & np.take_along_axis(self.holds, self._partners, 0)
         inner &= _ALIKE * self._heights[self._partners] > self._heights[:, None]
         return inner.sum(1) >= max(_WITNESSES, _OCCUPIED / 3 * np.median(self.holds.sum(1)))
+
+    def empty_sites(self, among: np.ndarray) -> np.ndarray:
+        """(M, 2) the places without a column to which several repeats take one."""
+        rows, repeats = np.nonzero(self.holds & (self._partners < 0) & among[:, None])
+        places = self._positions[rows] + self.repeats[repeats]
+        pairs = KDTree(places).query_pairs(self._width / 2, output_type="ndarray")
+        graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(places),) * 2)
+        sites = connected_components(graph, directed=False)[1]
+        counts = np.bincount(sites)
+        means = np.column_stack([np.bincount(sites, axis) / counts for axis in places.T])
+        return means[counts >= _WITNESSES]
 
     def pooled(self, image: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An image's mean over the places that are like each of its cells, and their number.
@@ -128,7 +138,7 @@ def _are_alike(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _nearest(positions: np.ndarray, grid: Grid) -> np.ndarray:
     """For each node of a grid, the row of the nearest position."""
-    nodes = np.rint((positions - grid.origin) / grid.spacing).astype(int)
+    nodes = np.rint(grid.cells(positions)).astype(int)
     rows = np.full(grid.shape, -1)
     rows[tuple(np.clip(nodes, 0, np.array(grid.shape) - 1).T)] = range(len(positions))
     return rows[tuple(ndimage.distance_transform_edt(rows < 0, None, False, True))]
@@ -138,6 +148,7 @@ def is_crystal(density: Density) -> bool:
     return len(repeats_of(density)) > 0
 
 
+@lru_cache(1)
 def repeats_of(density: Density) -> np.ndarray:
     """(V, 2) the offsets that most pairs of like columns share; none outside a crystal."""
     positions, heights, width = density.positions, density.heights, density.width
@@ -157,7 +168,7 @@ def repeats_of(density: Density) -> np.ndarray:
         return 2 * np.pi * 0.7**2 * blurred(sums.astype(np.float32), 0.7)
 
     pairs = summed(np.ones(len(cells)))
-    rings = np.rint(np.linalg.norm(pixel_grid((side, side)) - half, axis=-1)).astype(int)
+    rings = np.rint(np.hypot(*np.ogrid[-half : half + 1, -half : half + 1])).astype(int)
     usual = (np.bincount(rings.ravel(), pairs.ravel()) / np.bincount(rings.ravel()))[rings]
     tops = np.flatnonzero((pairs == highest(pairs, 2)) & (pairs > _OVER_RING * usual + _FEWEST))
     tops = tops[np.argsort(-pairs.flat[tops])[:_MOST_REPEATS]]

@@ -83,7 +83,7 @@ class Drawing:
         y[:], x[:] = grid.axis(0)[:, None] + dy, grid.axis(1) + dx
         columns = parameters.columns(vector)
         columns = columns._replace(reach=min(reach, columns.reach))
-        centres = (parameters.positions(vector) - grid.origin) / grid.spacing
+        centres = grid.cells(parameters.positions(vector))
         extents = np.outer(columns.table[:, 3], columns.extent()) / grid.spacing
         boxes = np.ceil(np.stack([centres - extents, centres + extents], 1))
         boxes = np.clip(boxes, 0, grid.shape).astype(np.int64)

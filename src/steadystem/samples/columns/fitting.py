@@ -1,11 +1,10 @@
-"""The sample alone, fitted to one image by Gauss-Newton steps, while its background is learnt."""
+"""The sample alone, fitted to one image by Gauss-Newton steps."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from steadystem.density import background
 from steadystem.density.density import Density
 from steadystem.density.grid import Grid
 from steadystem.numerics.filters import binned, local_mean, middle_value
@@ -54,9 +53,14 @@ class Picture:
         """What was seen, in px²."""
         return np.count_nonzero(self.weights) * self.grid.spacing**2
 
+    def without_columns(self, density: Density) -> np.ndarray:
+        """What a density's columns, as blurred as the picture, leave of it."""
+        return self.values - _columns_on(self.grid, density)
+
     def residual(self, density: Density) -> np.ndarray:
-        """What a density, as blurred as the picture, leaves of it."""
-        return (self.values - density.at(self.grid.points())) * (self.weights > 0)
+        """What its background then leaves of that."""
+        under = density.background_at(self.grid.points())
+        return (self.without_columns(density) - under) * (self.weights > 0)
 
     def weighed_by(self, noise: np.ndarray) -> Picture:
         """The same with its weights scaled to match an image of its noise, at each brightness."""
@@ -74,6 +78,11 @@ class Picture:
             found = [middle_value(squares[whole & (group[1:-1] == g)]) for g in range(count)]
             ratios = np.fmax(ratios, found)
         return replace(self, weights=self.weights / np.interp(level, marks[1::2], ratios))
+
+
+@lru_cache(1)  # detection asks for the same columns several times in a row
+def _columns_on(grid: Grid, density: Density) -> np.ndarray:
+    return density.columns_at(grid.points())
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +149,3 @@ def _rows(parameters: Parameters, picture: Picture, workers: Workers) -> list[Ro
         return Rows.at_nodes(rows, weights[seen], span.start + seen, picture.grid)
 
     return workers.map(job, len(bands))
-
-
-def relearnt(density: Density, picture: Picture, smooth: bool = False) -> Density:
-    """The density with the background that a picture calls for, or with a ``smooth`` one."""
-    return background.learnt(
-        density, picture.grid, picture.residual(density), picture.weights, smooth
-    )
