@@ -54,8 +54,8 @@ def like_sites(estimate: Estimate, atoms: Atoms, point: np.ndarray) -> np.ndarra
     picture = Picture.of(view, 1.0 * view, (0, 0), density.width)
     near = KDTree(density.positions).query(point, min(3, len(density.heights)))[1]
     anchor = np.ravel(near)[np.argmax(density.heights[near])]
-    rows = Order(density, picture).like(anchor)
-    sites = density.positions[rows] + (point - density.positions[anchor])
+    labels = Order(density, picture).sites()
+    sites = density.positions[labels == labels[anchor]] + (point - density.positions[anchor])
     # A place that has far less room than the point is on another column's flank, and not its like.
     room = _LEAST_ROOM * KDTree(density.positions).query(point)[0]
     free = KDTree(atoms.positions).query(sites)[0] > max(CLEARANCE / 2 * density.width, room)

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from steadystem.density.density import Density
@@ -93,8 +93,7 @@ class Order:
         rows, repeats = np.nonzero(self.holds & (self._partners < 0) & among[:, None])
         places = self._positions[rows] + self.repeats[repeats]
         pairs = KDTree(places).query_pairs(self._width / 2, output_type="ndarray")
-        graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(places),) * 2)
-        sites = connected_components(graph, directed=False)[1]
+        sites = _groups(pairs.T, len(places))
         counts = np.bincount(sites)
         means = np.column_stack([np.bincount(sites, axis) / counts for axis in places.T])
         return means[counts >= _WITNESSES]
@@ -122,14 +121,17 @@ class Order:
             counts += valid
         return sums / np.maximum(counts, 1), counts
 
-    def like(self, column: int) -> np.ndarray:
-        """The rows of the columns that are on the same site of the same crystal as this one."""
+    def sites(self) -> np.ndarray:
+        """(N,) a number that the columns on the same site of the same crystal share."""
         rows, repeats = np.nonzero(self.holds & (self._partners >= 0))
-        pairs = rows, self._partners[rows, repeats]
-        alike = _are_alike(*self._heights[np.array(pairs)])
-        graph = sparse.csr_array((alike, pairs), (len(self._heights),) * 2)
-        graph.eliminate_zeros()
-        return breadth_first_order(graph, column, return_predecessors=False)
+        pairs = np.array([rows, self._partners[rows, repeats]])
+        return _groups(pairs[:, _are_alike(*self._heights[pairs])], len(self._heights))
+
+
+def _groups(pairs: np.ndarray, count: int) -> np.ndarray:
+    """(count,) a number for each set of things that the (2, P) pairs join."""
+    graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 def _are_alike(first: np.ndarray, second: np.ndarray) -> np.ndarray:

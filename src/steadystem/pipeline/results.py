@@ -97,8 +97,8 @@ def _result(
         kinds=kinds_of(density, ~estimate.helper)[rows],
     )
     if errors is not None:
-        drag = dragged(motion, atoms.positions, atoms.kinds, density.width)
-        atoms.positions[:], errors = atoms.positions - drag, errors.with_bias(drag)
+        drag, biases = dragged(motion, atoms, density.width)
+        atoms.positions[:], errors = atoms.positions - drag, errors.with_biases(biases)
         atoms.position_errors[:] = errors.position_errors
         atoms.height_errors[:] = errors.height_errors * frames.scale
         atoms.probabilities[:] = _probabilities(estimate, corrected, atoms.height_errors)

@@ -1,27 +1,58 @@
-"""How far the fitted motion has dragged each kind of column against its neighbours.
+"""How far a fault in the model has dragged the columns, by way of the fitted motion.
 
-True motion knows nothing of the lattice, so over many columns it moves all kinds alike. But a
-slight fault in the columns' shape pulls at the scan lines in the same way in every cell, and that
-shifts one sublattice against another. It is taken out of the positions. That mends only a part of
-the fault, which the posterior does not hold either, so it is also added to their errors.
+True motion knows nothing of the lattice, and differs from frame to frame. But a slight fault in the
+columns' shape or in the background pulls at the scan lines alike in every cell and in every frame.
+The posterior does not hold such a fault, so it is read from the motion that all frames share.
 """
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from steadystem.model.atoms import Atoms
 from steadystem.model.motion import Motion
 from steadystem.model.scan import pixel_grid
 
 _NEIGHBOURS = 12  # columns, whose mean displacement is taken for true motion
-_FEWEST = 20  # of a kind, for their own true motion to average out
+_FEWEST = 6  # on a site, for the scatter of their motion to be known
 _AROUND = 0.6 * (pixel_grid((7, 7)).reshape(-1, 2) - 3)  # widths
 
 
-def dragged(motion: Motion, positions: np.ndarray, kinds: np.ndarray, width: float) -> np.ndarray:
-    """(N, 2) that shift in pixels, which is the same for all columns of a kind."""
-    shifts, common = np.zeros(positions.shape), np.flatnonzero(np.bincount(kinds) >= _FEWEST)
-    if len(common) < 2:
-        return shifts
+def dragged(motion: Motion, atoms: Atoms, width: float) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The (N, 2) drag to take out of the positions, and such shifts to add to their errors."""
+    positions, none = atoms.positions, np.zeros(atoms.positions.shape)
+    if len(atoms) <= _NEIGHBOURS:
+        return none, []
+    near = KDTree(positions).query(positions, _NEIGHBOURS)[1]
+    moves = np.array([_displacements(motion, k, positions, width) for k in motion.used])
+    moves -= moves[:, near].mean(2)
+    # Where the thickness changes, so that the kinds run together, a site still stands out locally.
+    sites = 2 * atoms.kinds + (atoms.heights > atoms.heights[near].mean(1))
+    clear, whole = _of_sites(moves.mean(0), sites)
+    is_one_way = motion.slow_axis is not None and len(moves) > 1
+    return clear, [whole, _beyond_chance(moves - clear) if is_one_way else none]
+
+
+def _of_sites(moves: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """(2, N, 2) the mean move of each column's site: what stands clear of chance, and all of it."""
+    means = np.zeros((2, *moves.shape))
+    for site in np.flatnonzero(np.bincount(sites) >= _FEWEST):
+        own = moves[sites == site]
+        mean, chance = own.mean(0), own.var(0) / _rows(len(own))
+        clear = np.maximum(1 - chance / (mean**2 + 1e-30), 0) * mean
+        means[:, sites == site] = [clear], [mean]
+    return means
+
+
+def _beyond_chance(moves: np.ndarray) -> np.ndarray:
+    """(N, 2) the frames' mean move, scaled to what their differences cannot account for."""
+    shared, chance = moves.mean(0), moves.var(0, ddof=1).mean(0) / len(moves)
+    chance *= 1 + np.sqrt(2 / _rows(len(shared)))  # and one standard deviation of that
+    return shared * np.sqrt(np.maximum(1 - chance / (np.mean(shared**2, 0) + 1e-30), 0))
+
+
+def _rows(columns: int) -> float:
+    """How many of so many columns move independently. Those in a row share their scan lines."""
+    return 2 * columns**0.5
     own = np.mean([_displacements(motion, k, positions, width) for k in motion.used], axis=0)
     own -= own[KDTree(positions).query(positions, _NEIGHBOURS)[1]].mean(1)
     for kind in common:

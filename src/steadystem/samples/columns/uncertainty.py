@@ -30,11 +30,13 @@ class Uncertainty:
             self.position_errors * factors[:2], self.height_errors * factors[2], draws
         )
 
-    def with_bias(self, shifts: np.ndarray) -> Uncertainty:
-        """With these (N, 2) ``shifts`` of the positions as one more error, which all share."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.draws.shape[1:])
-        draws = self.draws + (shifts[..., None] * signs).astype(np.float32)
-        return Uncertainty(np.hypot(self.position_errors, shifts), self.height_errors, draws)
+    def with_biases(self, biases: list[np.ndarray]) -> Uncertainty:
+        """With each of these (N, 2) shifts of the positions as one more error, which all share."""
+        random, errors, draws = np.random.default_rng(0), self.position_errors, self.draws
+        for shifts in biases:
+            signs = random.choice([-1.0, 1.0], draws.shape[1:])
+            errors, draws = np.hypot(errors, shifts), draws + np.float32(shifts[..., None] * signs)
+        return Uncertainty(errors, self.height_errors, draws)
 
 
 def final_information(system: System) -> Information:
