@@ -15,7 +15,6 @@ discovery rate of Efron et al., J. Am. Stat. Assoc. 96, 1151 (2001).
 import math
 
 import numpy as np
-from scipy.ndimage import binary_erosion
 from scipy.spatial import KDTree
 from scipy.special import expit
 
@@ -23,13 +22,12 @@ from steadystem.density.density import Density
 from steadystem.detect.detail import SHARP, SOFT, Detail
 from steadystem.detect.noise import as_normal
 from steadystem.detect.order import Order
-from steadystem.model.resampling import within
 from steadystem.samples.columns.fitting import Picture
 
-# In errors, the height that is expected on a crystal's site. Under the first, a kind of column is
-# too faint to be told from a vacancy. It counts as at least the second, so that noise fills under a
-# tenth of the vacancies, and as at most the third, so that a column is kept from 3.5 errors on.
-_TOO_FAINT, _LEAST_EXPECTED, _MOST_EXPECTED = 2.0, 2.8, 7.0
+# In errors, the height that is expected on a crystal's site counts as at least the first, so that
+# noise fills under a tenth of the vacancies, and as at most the second, so that a column is kept
+# from 3.5 errors on.
+_LEAST_EXPECTED, _MOST_EXPECTED = 2.8, 7.0
 _UNKNOWN = 9.0  # the same where a crystal may end: an amorphous cap has peaks of nearly half that
 _LOW_SIDE = 2 / 3  # of the median height is expected, because real columns of one kind differ
 # No model draws a column better than to this share of its height, within so many widths of it.
@@ -54,13 +52,13 @@ def probabilities(
     expected = order.expected_heights()
     expected[(expected < ripples) | (heights < ripples / 2)] = 0
     on_site = order.continues() & (heights > ripples)
-    strict, shown = _lone_bar(picture.area / width**2), heights * _visible(columns, picture)
+    strict = _lone_bar(picture.area / width**2)
     rest = columns.sign * picture.without_columns(columns)
     sharp, soft = Detail(rest, picture, width, SHARP), Detail(rest, picture, width, SOFT)
     left, around = np.swapaxes([sharp.at(places), soft.at(places)], 0, 1)
     own = around.min(0) if errors is None else errors
     in_crystal = _crystal_odds(heights / own, expected / own, on_site)
-    clearness = _as_normal((left + shown) / around, picture, width).clip(0)
+    clearness = _as_normal((left + heights) / around, picture, width).clip(0)
     clearness *= heights > 2 * ripples
     peaks, dips = (np.abs(np.divide(*soft.at(soft.peaks(_COUNTED, sign)))) for sign in (1, -1))
     bar = _shared_bar(_as_normal(peaks, picture, width), dips, strict)
@@ -71,19 +69,8 @@ def probabilities(
 def _crystal_odds(heights: np.ndarray, expected: np.ndarray, on_site: np.ndarray) -> np.ndarray:
     """The log likelihood ratio of the expected height against none. Both are in errors."""
     clear = np.clip(_LOW_SIDE * expected, _LEAST_EXPECTED, _MOST_EXPECTED)
-    clear = np.select([expected > _TOO_FAINT, expected > 0], [clear, _MOST_EXPECTED], _UNKNOWN)
+    clear = np.where(expected > 0, clear, _UNKNOWN)
     return np.where((expected > 0) | on_site, clear * (heights - clear / 2), -np.inf)
-
-
-def _visible(columns: Density, picture: Picture) -> np.ndarray:
-    """(N,) the share of its height that each column shows: less than 1 outside the picture."""
-    cells = picture.grid.cells(columns.positions)
-    outer, gaps = ~within(picture.weights > 0, cells), np.zeros(len(cells))
-    if outer.any():
-        seen = picture.weights > 0
-        edge = picture.grid.points()[seen & ~binary_erosion(seen)]
-        gaps[outer] = KDTree(edge).query(columns.positions[outer])[0]
-    return np.exp(-((gaps / columns.widths) ** 2) / 2)
 
 
 def ripples_at(places: np.ndarray, columns: Density) -> np.ndarray:

@@ -25,9 +25,7 @@ from steadystem.samples.columns.fitting import Picture, PictureFit, widened
 _SEARCHES, _SAME_WIDTH = 3, 0.15  # it searches again while the fitted width differs by this share
 # The first fit has only the tall, clear peaks. The others may be their side lobes.
 _TALL, _TOP, _CLEAR = 0.35, (98, 75), 3.5  # a share of these percentiles of the heights, and errors
-_FEW_MERGED = 0.1  # share of the columns, after whose merging the fit is not repeated
 _WORTH_FITTING = 0.2  # the probability of a peak before it is fitted
-_BEYOND_DOUBT = 0.9999  # and of a quarter of the columns, for their shape to be fitted
 _OWN_ATOM = 10.0  # errors of both heights, for two close single atoms to stay two
 _ROUNDS = 3
 
@@ -60,10 +58,9 @@ def first_columns(
         new = _peaks(leftover, density, fitter.picture)[1]
     both = density.joined(new.only(new.heights > (settings.sparsity or 0)))
     if len(both.heights):
-        shapes = _shapes(probabilities(density, fitter.picture))
         if ordered:  # The shape goes first, or the background would take its tails for texture.
-            both = _over_steps(both, fitter, proposal, shapes).density
-        density = _judged(relearnt(both, fitter.picture), fitter, shapes)[0]
+            both = _over_steps(both, fitter, proposal).density
+        density = _judged(relearnt(both, fitter.picture), fitter)[0]
     return widened(density, -fitter.picture.blur), proposal
 
 
@@ -78,7 +75,6 @@ def all_columns(
     density = widened(estimate.density, fitter.picture.blur)
     fitter.weigh(density)
     dropped, unchanged = density.only(np.zeros(len(density.heights), bool)), True
-    shapes = _shapes(probabilities(density, fitter.picture))
     for done in range(_ROUNDS):
         leftover = Leftover(density, fitter.picture)
         more, new = _peaks(leftover, density, fitter.picture)
@@ -91,7 +87,7 @@ def all_columns(
         if unchanged and (done > 1 or background.is_smooth(start)):
             break
         start = start.joined(leftover.empty_sites(start))
-        density, unlikely = _judged(start, fitter, shapes)
+        density, unlikely = _judged(start, fitter)
         dropped, unchanged = dropped.joined(unlikely), len(density.heights) == len(both.heights)
     others = dropped.joined(more.apart_from(dropped, density.width))
     others = others.apart_from(density, density.width)
@@ -121,36 +117,30 @@ def _tall_ones(density: Density, picture: Picture, error: float) -> Density:
 
 def _as_gaussians(density: Density, fitter: Fitter, proposal: Proposal) -> Density:
     """The columns as oval Gaussians, which cannot take up a faint neighbour as tails would."""
-    for _ in range(_SEARCHES):
-        fit = _over_steps(density, fitter, proposal, "gaussian")
-        density = without_split_ovals(fit.density, fitter.picture, proposal.error, fit.residual)
-        density = without_split_discs(density, fitter.picture, proposal.error)
-        if len(density.heights) > (1 - _FEW_MERGED) * len(fit.density.heights):
-            break
+    fit = _over_steps(density, fitter, proposal, one_gaussian=True)
+    density = without_split_ovals(fit.density, fitter.picture, proposal.error, fit.residual)
+    density = without_split_discs(density, fitter.picture, proposal.error)
     fitter.weigh(density)
     return density
 
 
-def _over_steps(start: Density, fitter: Fitter, proposal: Proposal, shapes: str) -> PictureFit:
+def _over_steps(
+    start: Density, fitter: Fitter, proposal: Proposal, one_gaussian: bool = False
+) -> PictureFit:
     """A fit in which the proposal's background keeps its steps, and gains only a smooth part."""
     steps = proposal.density
     bare = replace(start, background=start.background - steps.background)
     known = steps.background_at(fitter.picture.grid.points())
-    fit = fitter(relearnt(bare, fitter.picture, smooth=True), shapes, known)
+    fit = fitter(relearnt(bare, fitter.picture, smooth=True), one_gaussian, known)
     both = steps.background + fit.density.background_at(steps.grid.points())
     grid = {name: getattr(steps, name) for name in ("origin", "spacing", "order")}
     density = replace(fit.density, background=both, strides=None, stiffness=None, **grid)
     return replace(fit, density=density)
 
 
-def _shapes(likely: np.ndarray) -> str:
-    """Doubtful peaks would teach a false shape, so it is fitted only if enough are beyond doubt."""
-    return "free" if np.sum(likely > _BEYOND_DOUBT) > len(likely) / 4 else "held"
-
-
-def _judged(start: Density, fitter: Fitter, shapes: str) -> tuple[Density, Density]:
+def _judged(start: Density, fitter: Fitter) -> tuple[Density, Density]:
     """The candidates after a fit: those that are likely, and the others."""
-    fit, weights = fitter(start, shapes), fitter.picture.weights
+    fit, weights = fitter(start), fitter.picture.weights
     fitter.weigh(fit.density)
     errors = fit.height_errors * np.sqrt(weights.sum() / fitter.picture.weights.sum())
     kept = probabilities(fit.density, fitter.picture, errors) > 0.5

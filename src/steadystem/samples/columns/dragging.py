@@ -53,11 +53,6 @@ def _beyond_chance(moves: np.ndarray) -> np.ndarray:
 def _rows(columns: int) -> float:
     """How many of so many columns move independently. Those in a row share their scan lines."""
     return 2 * columns**0.5
-    own = np.mean([_displacements(motion, k, positions, width) for k in motion.used], axis=0)
-    own -= own[KDTree(positions).query(positions, _NEIGHBOURS)[1]].mean(1)
-    for kind in common:
-        shifts[kinds == kind] = own[kinds == kind].mean(0)
-    return shifts
 
 
 def _displacements(motion: Motion, frame: int, positions: np.ndarray, width: float) -> np.ndarray:

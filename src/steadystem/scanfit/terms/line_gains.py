@@ -22,9 +22,9 @@ _LOOKING_STEP, _FRAMES_LOOKED_AT = 2, 3
 _QUICK = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # passes white noise, and little of a column
 _SLOW = 3.0  # widths, over which slow changes are averaged
 # What the lines show must be this many times their noise, as variances. A flicker of 3 % gives over
-# ten, and lines that are still settling up to three. From few independent values, it must also be
+# ten, and lines that are still settling nearly three. From few independent values, it must also be
 # this many of its own errors above the noise.
-_CLEAR, _SIGNIFICANT = 5.0, 5.0
+_CLEAR, _SIGNIFICANT = 3.0, 5.0
 _GAINS = (0.2, 5.0)
 
 
