@@ -46,6 +46,8 @@ def test_a_few_heavy_atoms_do_not_hide_a_light_crystal():
     [
         ("PTO_SRO.hspy", 960, 1010),
         ("STO110_ABF.tif", 378, 392),
+        ("ZnO_dDPC.tif", 660, 700),
+        ("perovskite_ABF.dm3", 640, 680),
         ("PbTiO3_multislice.dm4", 300, 345),
     ],
 )

@@ -194,7 +194,7 @@ def test_it_stops_when_asked():
         ("frames/Acquisition_18.emd", 4.5, 1830, 1950),
         ("frames/SI-Survey_Image.dm3", 3.0, 1550, 1750),
         ("frames/HAADF26.dm3", 3.5, 1480, 1620),
-        ("frames/PtIr_512.npy", 3.5, 108, 150),
+        ("frames/PtIr_512.npy", 4.3, 108, 150),
     ],
 )
 def test_real_frames_need_no_tuning(real_data, name, width, fewest, most):

@@ -28,6 +28,9 @@ from steadystem.samples.columns.fitting import Picture
 # noise fills under a tenth of the vacancies, and as at most the second, so that a column is kept
 # from 3.5 errors on.
 _LEAST_EXPECTED, _MOST_EXPECTED = 2.8, 7.0
+# A kind of column that is under so many errors and so many ripples high may be all misfit. Real
+# images show such kinds at up to 3.4 ripples, and their true faint ones from 4.5 on.
+_DOUBTFUL = 2.0, 4.0
 _UNKNOWN = 9.0  # the same where a crystal may end: an amorphous cap has peaks of nearly half that
 _LOW_SIDE = 2 / 3  # of the median height is expected, because real columns of one kind differ
 # No model draws a column better than to this share of its height, within so many widths of it.
@@ -57,6 +60,8 @@ def probabilities(
     sharp, soft = Detail(rest, picture, width, SHARP), Detail(rest, picture, width, SOFT)
     left, around = np.swapaxes([sharp.at(places), soft.at(places)], 0, 1)
     own = around.min(0) if errors is None else errors
+    doubtful = (expected < _DOUBTFUL[0] * own) & (expected < _DOUBTFUL[1] * ripples)
+    expected = np.where(doubtful & (expected > 0), np.inf, expected)  # each must then stand clear
     in_crystal = _crystal_odds(heights / own, expected / own, on_site)
     clearness = _as_normal((left + heights) / around, picture, width).clip(0)
     clearness *= heights > 2 * ripples

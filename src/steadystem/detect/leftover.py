@@ -14,7 +14,7 @@ from steadystem.samples.columns.fitting import Picture
 CLEARANCE = 2.2  # widths from a column, within which a peak is a part of that
 _ON_SITE = 1.6  # the same on a site that the crystal mostly fills
 _FAINTEST = 1.7  # errors, for a peak to be worth judging
-_SURE_TO_SHOW = 8.0
+_SURE_TO_SHOW = 8.0  # errors, from which a column leaves a peak wherever it is missing
 _POOLED = 4.0  # errors of the mean over like places, for a site to be worth fitting
 
 # Pairs of points on either side of a peak, in widths, at which the image must be lower.
@@ -53,18 +53,20 @@ class Leftover:
         return more.joined(sites.apart_from(more, CLEARANCE * known.width))
 
     def empty_sites(self, known: Density) -> Density:
-        """The sites inside a crystal that lack a column too faint to show as a peak for certain."""
+        """Columns for the empty sites inside a crystal, where its columns are faint.
+
+        Each fit then has them all, and those that an earlier one dropped by chance come back.
+        """
         noise = self._picture.grid.at(self.detail.noise, known.positions)
         faint = known.heights < _SURE_TO_SHOW * noise
-        places = np.zeros((0, 2))
-        if faint.any():
-            places = Order(known, self._picture).empty_sites(faint)
+        if not faint.any():
+            return known.only(faint)
+        places = Order(known, self._picture).empty_sites(faint)
         none = np.zeros(len(places))
         sites = replace(known, positions=places, heights=none, widths=none + known.width)
         sites = sites.apart_from(known, _ON_SITE * known.width)
-        if not len(sites.heights):
-            return sites
         expected = Order(known.joined(sites), self._picture).expected_heights()[len(faint) :]
+        # They start low. From the full height, a site that is empty in every cell would stay filled.
         return replace(sites, heights=expected / 10).only(expected > 0)
 
     def _distinct(self, more: Density) -> Density:

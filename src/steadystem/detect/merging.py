@@ -12,12 +12,14 @@ from scipy.spatial import KDTree
 
 from steadystem.density.density import Density
 from steadystem.density.shape import rounding
+from steadystem.detect.leftover import CLEARANCE
+from steadystem.detect.order import are_alike
 from steadystem.samples.columns.fitting import Picture
 
 _SAME_SHAPE = 0.13  # relative misfit up to which one round column stands for two
 _DISTINCT = 4.0  # standard deviations of the noise by which a pair must differ from one column
 _TOUCHING = 2.6  # widths within which a pair may be one round column
-_FAMILY, _SAME_OFFSET = 0.08, 0.7  # pairs for each column, with one offset to so many widths
+_FAMILY, _SAME_OFFSET = 0.08, 1.0  # pairs for each column, with one offset to so many widths
 _RESOLVED = 2.35  # widths: two columns within their full width at half height hardly show a dip
 _CLOSE = 3.0  # widths within which a pair may be an oval
 _CHUNK = 2000  # pairs
@@ -67,7 +69,11 @@ def without_unresolved(density: Density, picture: Picture, clear: np.ndarray) ->
         return density
     first, second = columns[pairs.T]
     gaps = np.hypot(*(first - second)[:, :2].T) / (_RESOLVED * np.median(columns[:, 3]))
-    repeated = _families(columns, pairs, gaps)[0] > _FAMILY
+    share, usual_gap = _families(columns, pairs, gaps)
+    # A low column beside a tall one may be a fault in its shape, so such a pair must be twice as
+    # common. But it is no torn column, and may stay where its like are nearly resolved.
+    is_low = ~are_alike(first[:, 2], second[:, 2])
+    repeated = (share > _FAMILY * (1 + is_low)) | is_low & (usual_gap * _RESOLVED > CLEARANCE)
     repeated |= clear[pairs].all(1)
     return _merged(density, picture, pairs, _joint(first, second), np.where(repeated, 2, 1) * gaps)
 

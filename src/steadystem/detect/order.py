@@ -5,16 +5,18 @@ that column's neighbours onto their like. So each grain and each side of an inte
 and none holds in amorphous matter.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from steadystem.density.density import Density
 from steadystem.density.grid import Grid
 from steadystem.model.resampling import within
+from steadystem.model.scan import pixel_grid
 from steadystem.numerics.filters import blurred, highest
 from steadystem.samples.columns.fitting import Picture
 
@@ -48,15 +50,13 @@ class Order:
         )
         if not len(self.repeats):
             return
-        self._nearest = _nearest(positions, picture.grid.divided(2))
         targets = (positions[:, None] + self.repeats).reshape(-1, 2)
         cells, size = self._grid.cells(targets), (len(positions), len(self.repeats))
         self._seen = seen = within(picture.weights > 0, cells).reshape(size)
-        fine = np.clip(np.rint(2 * cells).astype(int), 0, np.array(self._nearest.shape) - 1)
-        partners = self._nearest[tuple(fine.T)]
+        partners = _columns_near(targets, positions, _PLAY * width, self._grid.divided(2))
         met = np.sum((positions[partners] - targets) ** 2, axis=1) < (_PLAY * width) ** 2
         self._partners = np.where(met, partners, -1).reshape(size)
-        alike = seen & (self._partners >= 0) & _are_alike(heights[:, None], heights[self._partners])
+        alike = seen & (self._partners >= 0) & are_alike(heights[:, None], heights[self._partners])
         around = KDTree(positions).query(positions, range(2, _NEIGHBOURS + 2))[1]
         carried, tried = (
             np.sum((a * np.float32(heights[:, None]))[around], 1) for a in (alike, seen)
@@ -89,7 +89,7 @@ class Order:
         return inner.sum(1) >= max(_WITNESSES, _OCCUPIED / 3 * np.median(self.holds.sum(1)))
 
     def empty_sites(self, among: np.ndarray) -> np.ndarray:
-        """(M, 2) the places without a column to which several repeats take one."""
+        """(M, 2) the places without a column, to which several repeats take those ``among``."""
         rows, repeats = np.nonzero(self.holds & (self._partners < 0) & among[:, None])
         places = self._positions[rows] + self.repeats[repeats]
         pairs = KDTree(places).query_pairs(self._width / 2, output_type="ndarray")
@@ -106,7 +106,8 @@ class Order:
         sums, counts = np.zeros((2, *image.shape), np.float32)
         if not len(self.repeats):
             return sums, counts
-        steps, nearest = self.repeats / self._grid.spacing, self._nearest[::2, ::2]
+        steps = self.repeats / self._grid.spacing
+        nearest = KDTree(self._positions).query(self._grid.points())[1]
         reach = int(np.abs(steps).max()) + 2
         padded = np.pad(
             np.where(seen, image, np.nan).astype(np.float32), reach, constant_values=np.nan
@@ -125,7 +126,7 @@ class Order:
         """(N,) a number that the columns on the same site of the same crystal share."""
         rows, repeats = np.nonzero(self.holds & (self._partners >= 0))
         pairs = np.array([rows, self._partners[rows, repeats]])
-        return _groups(pairs[:, _are_alike(*self._heights[pairs])], len(self._heights))
+        return _groups(pairs[:, are_alike(*self._heights[pairs])], len(self._heights))
 
 
 def _groups(pairs: np.ndarray, count: int) -> np.ndarray:
@@ -134,16 +135,23 @@ def _groups(pairs: np.ndarray, count: int) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
-def _are_alike(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def are_alike(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (first < _ALIKE * second) & (second < _ALIKE * first)
 
 
-def _nearest(positions: np.ndarray, grid: Grid) -> np.ndarray:
-    """For each node of a grid, the row of the nearest position."""
-    nodes = np.rint(grid.cells(positions)).astype(int)
-    rows = np.full(grid.shape, -1)
-    rows[tuple(np.clip(nodes, 0, np.array(grid.shape) - 1).T)] = range(len(positions))
-    return rows[tuple(ndimage.distance_transform_edt(rows < 0, None, False, True))]
+def _columns_near(
+    points: np.ndarray, positions: np.ndarray, reach: float, grid: Grid
+) -> np.ndarray:
+    """For each point, the row of the nearest position, if one is in reach. A tree is far slower."""
+    half, last = math.ceil(reach / grid.spacing), np.array(grid.shape) - 1
+    rows, around = (
+        np.zeros(last + 1 + 2 * half, int),
+        pixel_grid((2 * half + 1,) * 2).reshape(-1, 2),
+    )
+    corners, asked = (np.rint(grid.cells(a)).astype(int).clip(0, last) for a in (positions, points))
+    for offset in around[np.argsort(-np.hypot(*(around - half).T))].astype(int):
+        rows[tuple((corners + offset).T)] = np.arange(len(positions))
+    return rows[tuple((asked + half).T)]
 
 
 def is_crystal(density: Density) -> bool:
@@ -161,7 +169,7 @@ def repeats_of(density: Density) -> np.ndarray:
     offsets = (positions[others] - positions[some, None]) / (_CELL * width)
     half = round(_FARTHEST / _CELL)
     offsets = offsets[
-        _are_alike(heights[some, None], heights[others]) & (np.abs(offsets).max(-1) < half)
+        are_alike(heights[some, None], heights[others]) & (np.abs(offsets).max(-1) < half)
     ]
     side, cells = 2 * half + 1, np.rint(offsets).astype(int) + half
 

@@ -93,7 +93,9 @@ def _skews(images: tuple[np.ndarray, ...]) -> tuple[float, float]:
     """The skew of the sharpened images, and the part of it that their strongest ring makes."""
     patches = [standard_patch(image, 384) for image in images]
     height, width = np.min([patch.shape for patch in patches], axis=0)
-    spectra = np.array([tapered_spectrum(patch[:height, :width]) for patch in patches])
+    spectra = np.array(
+        [tapered_spectrum(patch[:height, :width]) for patch in patches], np.complex64
+    )
     power = ndimage.uniform_filter(np.mean(np.abs(spectra) ** 2, axis=0), 3, mode="wrap")
     radius = np.hypot(*frequencies(power.shape))
     gains = _sharpening(power, radius)
@@ -101,12 +103,12 @@ def _skews(images: tuple[np.ndarray, ...]) -> tuple[float, float]:
         return 0.0, 0.0
     strongest = radius.flat[np.argmax((gains > 0) * power * radius)]
     in_ring = (radius > strongest / _ONE_RING) & (radius < strongest * _ONE_RING)
-    whole, ring = (fft.ifft2(spectra * g).real for g in (gains, gains * in_ring))
+    whole, ring = (fft.ifft2(spectra * np.float32(g)).real for g in (gains, gains * in_ring))
     # Each area has one vote, so that a pore or a speck of dirt cannot outweigh the lattice.
     area = (1, max(height // 6, 1), max(width // 6, 1))
     variance = ndimage.uniform_filter(whole**2, area) + 0.1 * np.mean(whole**2)
-    weights = variance**-1.5 / np.sum(whole**2 / variance)
-    return float(np.sum(weights * whole**3)), float(np.sum(weights * ring**3))
+    weights = 1 / (variance * np.sqrt(variance)) / np.sum(whole**2 / variance)
+    return float(np.sum(weights * whole * whole**2)), float(np.sum(weights * ring * ring**2))
 
 
 def _sharpening(power: np.ndarray, radius: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from steadystem.model.blanks import without_blanks
 from steadystem.model.fourier import frequencies, middle, tapered_spectrum
+from steadystem.numerics.filters import middle_value, percentiles
 
 _SAMPLE_SIDE = 256  # px from the middle of a frame: enough for its statistics
 _GRAIN_SIDE = 64  # px; chance correlations of the noise in such a patch are about 0.03
@@ -60,7 +61,7 @@ def traits_of_scan(scan: np.ndarray) -> Traits:
     if min(sample.shape) < _BIN or not known.any():
         return Traits(0.0, 0.0, 0.0, 0.0, np.zeros(0, np.float32))
     sample[~known] = np.nan
-    sample = np.clip(sample, *np.percentile(sample[known], (0.1, 99.9)))  # hot pixels
+    sample = np.clip(sample, *percentiles(sample, (0.1, 99.9)))  # hot pixels
     level, spread = float(sample[known].mean()), float(sample[known].std())
     sample = (sample - level) / (spread or 1.0)
     # Second differences along both axes leave little of columns, and nothing of a line's offset.
@@ -144,7 +145,7 @@ def structure(frame: np.ndarray) -> float:
     known = np.isfinite(here + there)
     if not known.any():
         return np.nan
-    middle = np.median(here[known])
+    middle = middle_value(here[known])
     here, there = np.sign(here[known] - middle), np.sign(there[known] - middle)
     spread = here.std() * there.std()
     covariance = np.mean(here * there) - here.mean() * there.mean()

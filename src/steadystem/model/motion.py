@@ -157,7 +157,7 @@ class Motion:
         target = (points - pose[:, 2]) @ np.linalg.inv(pose[:, :2]).T + self.origins[frame]
         lines = np.outer(np.linspace(-radius, radius, 7), np.eye(2)[1 - self.fast_axis])
         guess = target - np.mean(self.knots[frame], axis=0)
-        for _ in range(12):
+        for _ in range(8):
             nearby = np.round(guess[:, None] + lines).astype(int)
             guess += 0.6 * (target - self.at_pixels(frame, nearby).mean(1) - guess)
         return guess

@@ -8,7 +8,7 @@ import numpy as np
 
 from steadystem.model.likeness import structure
 
-_SAMPLE, _BANDS = 8000, 4  # pixels from which the limits are set, and bands of their brightness
+_SAMPLE, _BANDS = 4000, 4  # pixels from which the limits are set, and bands of their brightness
 # The limit is this many times the step that only 0.3 % of the other pixels exceed. For normal
 # noise that is nine standard deviations.
 _BEYOND, _USUAL = 3.0, 0.997

@@ -12,47 +12,47 @@ from steadystem.model.atoms import Atoms
 from steadystem.model.motion import Motion
 from steadystem.model.scan import pixel_grid
 
-_NEIGHBOURS = 12  # columns, whose mean displacement is taken for true motion
-_FEWEST = 6  # on a site, for the scatter of their motion to be known
+_NEIGHBOURS = 12  # columns, whose mean displacement is taken for true motion; a site needs as many
+_ROW = 3.0  # widths, within which columns share scan lines, and so move together
 _AROUND = 0.6 * (pixel_grid((7, 7)).reshape(-1, 2) - 3)  # widths
 
 
 def dragged(motion: Motion, atoms: Atoms, width: float) -> tuple[np.ndarray, list[np.ndarray]]:
     """The (N, 2) drag to take out of the positions, and such shifts to add to their errors."""
-    positions, none = atoms.positions, np.zeros(atoms.positions.shape)
+    positions = atoms.positions
     if len(atoms) <= _NEIGHBOURS:
-        return none, []
+        return np.zeros(positions.shape), []
     near = KDTree(positions).query(positions, _NEIGHBOURS)[1]
     moves = np.array([_displacements(motion, k, positions, width) for k in motion.used])
     moves -= moves[:, near].mean(2)
     # Where the thickness changes, so that the kinds run together, a site still stands out locally.
     sites = 2 * atoms.kinds + (atoms.heights > atoms.heights[near].mean(1))
-    clear, whole = _of_sites(moves.mean(0), sites)
-    is_one_way = motion.slow_axis is not None and len(moves) > 1
-    return clear, [whole, _beyond_chance(moves - clear) if is_one_way else none]
+    rows = np.rint(positions[:, 1 - motion.fast_axis] / (_ROW * width))
+    clear, whole = _of_sites(moves.mean(0), sites, rows)
+    if motion.slow_axis is None or len(moves) == 1:
+        return clear, [whole]
+    return clear, [whole, _beyond_chance(moves - clear, len(set(rows)))]
 
 
-def _of_sites(moves: np.ndarray, sites: np.ndarray) -> np.ndarray:
+def _of_sites(moves: np.ndarray, sites: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(2, N, 2) the mean move of each column's site: what stands clear of chance, and all of it."""
     means = np.zeros((2, *moves.shape))
-    for site in np.flatnonzero(np.bincount(sites) >= _FEWEST):
-        own = moves[sites == site]
-        mean, chance = own.mean(0), own.var(0) / _rows(len(own))
-        clear = np.maximum(1 - chance / (mean**2 + 1e-30), 0) * mean
-        means[:, sites == site] = [clear], [mean]
+    for site in np.flatnonzero(np.bincount(sites) >= _NEIGHBOURS):
+        own = sites == site
+        mean, chance = moves[own].mean(0), moves.var(0) / len(set(rows[own]))
+        means[:, own] = [mean * _share_beyond(mean**2, chance)], [mean]
     return means
 
 
-def _beyond_chance(moves: np.ndarray) -> np.ndarray:
+def _beyond_chance(moves: np.ndarray, rows: int) -> np.ndarray:
     """(N, 2) the frames' mean move, scaled to what their differences cannot account for."""
     shared, chance = moves.mean(0), moves.var(0, ddof=1).mean(0) / len(moves)
-    chance *= 1 + np.sqrt(2 / _rows(len(shared)))  # and one standard deviation of that
-    return shared * np.sqrt(np.maximum(1 - chance / (np.mean(shared**2, 0) + 1e-30), 0))
+    chance *= 1 + np.sqrt(2 / rows)  # and one standard deviation of that
+    return shared * np.sqrt(_share_beyond(np.mean(shared**2, 0), chance))
 
 
-def _rows(columns: int) -> float:
-    """How many of so many columns move independently. Those in a row share their scan lines."""
-    return 2 * columns**0.5
+def _share_beyond(squares: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    return np.maximum(1 - chance / (squares + 1e-30), 0)
 
 
 def _displacements(motion: Motion, frame: int, positions: np.ndarray, width: float) -> np.ndarray:
