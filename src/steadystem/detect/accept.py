@@ -31,7 +31,7 @@ _LEAST_EXPECTED, _MOST_EXPECTED = 2.8, 7.0
 # A kind of column that is under so many errors and so many ripples high may be all misfit. Real
 # images show such kinds at up to 3.4 ripples, and their true faint ones from 4.5 on.
 _DOUBTFUL = 2.0, 4.0
-_UNKNOWN = 9.0  # the same where a crystal may end: an amorphous cap has peaks of nearly half that
+_UNKNOWN = 12.0  # what is expected where a crystal may end; an amorphous cap's peaks reach half
 _LOW_SIDE = 2 / 3  # of the median height is expected, because real columns of one kind differ
 # No model draws a column better than to this share of its height, within so many widths of it.
 # Further off, the background's model still rings by a part of that.

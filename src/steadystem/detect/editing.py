@@ -36,8 +36,12 @@ def missed_atoms(result: Result) -> Atoms:
     if not picture.area:
         return Atoms(np.zeros((0, 2)))
     more = Leftover(density, picture).peaks()
-    likely = probabilities(density.joined(more), picture)[len(density.heights) :]
-    order = np.argsort(-likely, kind="stable")[: np.count_nonzero(likely > 0.5)]
+    for _ in range(2):  # With all of its peaks taken out at first, a texture looks too smooth.
+        likely = probabilities(density.joined(more), picture)[len(density.heights) :]
+        more, likely = more.only(likely > 0.5), likely[likely > 0.5]
+        if not len(likely):
+            break
+    order = np.argsort(-likely, kind="stable")
     found = widened(more.only(order), -picture.blur)
     ids = result.atoms.ids.max(initial=-1) + 1 + np.arange(len(order))
     return Atoms(found.positions, found.heights, ids=ids, probabilities=likely[order])

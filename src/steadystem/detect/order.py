@@ -66,15 +66,17 @@ class Order:
     def expected_heights(self) -> np.ndarray:
         """(N,) the median height on the sites like each column's; 0 outside a crystal.
 
-        Only repeats that hold both ways count, as far as the picture shows.
-        So a site beyond a surface is compared with the
-        others along that surface, and one in a wedge with those of the same thickness.
+        Only repeats that hold both ways count. So a site beyond a surface is compared with the
+        others along that surface, and one in a wedge with those of the same thickness. Where the
+        picture ends, one way will do for a site that most other repeats show to be inside.
         """
         expected = np.zeros(len(self._heights))
         if not len(self.repeats):
             return expected
         opposite = KDTree(self.repeats).query(-self.repeats)[1]
-        tried = self.holds & (self.holds | ~self._seen)[:, opposite]
+        both, seen = (self.holds & each[:, opposite] for each in (self.holds, self._seen))
+        is_inside = both.sum(1) >= _OCCUPIED * seen.sum(1)
+        tried = both | self.holds & ~seen & is_inside[:, None]
         met = tried & (self._partners >= 0)
         counts = met.sum(1)
         heights = np.sort(np.where(met, self._heights[self._partners], np.inf), axis=1)
