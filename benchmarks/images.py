@@ -3,7 +3,7 @@
 The series have 12 frames of 256² and 1 px of line jitter. Errors are rms over both axes, 16 lines
 from the edges, after the slow warp that all frames share is taken out. The limit is the Bayesian
 Cramér-Rao bound for a line on a known sample, under the true jitter. The error between frames
-leaves out all that they share, which scans in one direction cannot tell from the sample.
+leaves out any warp of the sample, which scans in one direction cannot tell from the sample itself.
 """
 
 import sys
@@ -22,22 +22,28 @@ from steadystem.model.scan import pixel_grid, rotation, to_sample
 from steadystem.simulation.scanning import PRESETS, Preset
 from steadystem.simulation.textures import SimulatedTexture, simulate_texture
 
-_JITTER, _MARGIN, _SLOW = 1.0, 16, 16  # px, lines, and lines between the slow warp's knots
+_JITTER, _MARGIN = 1.0, 16  # px and lines
+_SLOW, _FINE = 16, 4  # lines between the knots of the slow warp, and of any warp
 _FILE_LIMIT = 0.12  # px, for specimens/porous.tif
 PRESETS["lines"] = Preset(drift=0.05, jitter=_JITTER, shift=0.5)
 
 
 def line_error(found: np.ndarray, true: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Without each scan direction's slow warp, and without all that its frames share."""
+    """Without each scan direction's slow warp, and without any warp of the sample."""
     misses, rests = (found - true)[:, _MARGIN:-_MARGIN], []
-    lines = np.arange(misses.shape[1], dtype=float)
-    knots = np.arange(-3 * _SLOW, len(lines) + 4 * _SLOW, _SLOW, dtype=float)
-    slow = BSpline.design_matrix(lines, knots, 3).toarray()
+    places = (np.arange(true.shape[1]) + true[..., 0])[:, _MARGIN:-_MARGIN]
     for angle in np.unique(angles):
-        own = misses[angles == angle]
-        warp, count = slow @ np.linalg.lstsq(slow, own.mean(0))[0], len(own)
-        rests.append([own - warp, (own - own.mean(0)) * np.sqrt(count / (count - 1))])
-    return np.sqrt(np.mean(np.concatenate(rests, axis=1) ** 2, axis=(1, 2, 3)))
+        own, seen = misses[angles == angle].reshape(-1, 2), places[angles == angle].ravel()
+        rests.append([_without_warp(own, seen, step) for step in (_SLOW, _FINE)])
+    return np.sqrt(np.mean(np.concatenate(rests, axis=1) ** 2, axis=(1, 2)))
+
+
+def _without_warp(misses: np.ndarray, places: np.ndarray, step: int) -> np.ndarray:
+    """Less a spline of the place that each line saw, and scaled for what that takes of noise."""
+    knots = np.arange(places.min() - 3 * step, places.max() + 4 * step, step)
+    basis = BSpline.design_matrix(places, knots, 3).toarray()
+    rest = misses - basis @ np.linalg.lstsq(basis, misses)[0]
+    return rest * np.sqrt(len(basis) / (len(basis) - basis.shape[1]))
 
 
 def limit(made: SimulatedTexture, angles: np.ndarray) -> float:

@@ -62,6 +62,5 @@ def test_the_background_follows_a_step_in_any_direction_and_is_smooth_elsewhere(
         density = relearnt(fit.density, picture)
     assert np.std((fit.density.background_at(points) - level)[8:-8, 8:-8]) < 0.012
     assert np.std(fit.density.positions - true.positions) < 0.07
-    nodes = np.rint(density.grid.cells(points)).astype(int)
-    detail = density.strides[nodes[..., 0], nodes[..., 1]] * density.spacing < 3 * density.width
+    detail = background.has_detail(density, points.reshape(-1, 2)).reshape(level.shape)
     assert detail[np.abs(across) < 3].mean() > 0.8 and not detail[np.abs(across) > 45].any()

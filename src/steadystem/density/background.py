@@ -32,7 +32,13 @@ _EDGE_WINDOW, _EDGE_LEVEL = 2.0, 4.0
 _TEXTURE_WINDOW, _TEXTURE_LEVEL = 6.0, 1.1
 _CERTAIN, _CERTAIN_TEXTURE = 4.0, 1.0  # the excess, in noise variances, that calls for closer nodes
 _UNBLURRED = 12.0  # variance of random curvature at a node, over that of its smoothed value
+# A step bends this many times as much across as along, and is given so many times that on top. A
+# stiffer one makes the fit stretch the image there by up to 1 px, to soften it. At 36 times, faint
+# columns beside it are lost.
+_STEP, _SHARPER = 10.0, 4.0
+_LEAK = 2e-3  # of an edge's curvature is allowed along it, since no edge is quite straight
 _MARGIN = 6.0  # widths by which the nodes reach beyond the image, for frames that move on
+_FINE = 3.0  # widths between nodes, under which the background could stand in for a column
 _MOST_UNKNOWNS = 250_000  # at one scale; more would take too much memory, and it is left out
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # a matrix from its upper triangle
 
@@ -46,6 +52,15 @@ def constant(density: Density) -> Density:
 def is_smooth(density: Density) -> bool:
     """Whether the background has no detail at any scale."""
     return density.strides is None or density.strides.max() == 1
+
+
+def has_detail(density: Density, points: np.ndarray) -> np.ndarray:
+    """Whether the background at (N, 2) points has edges or texture as fine as a column."""
+    if density.strides is None:
+        return np.zeros(len(points), bool)
+    nodes = np.rint(density.grid.cells(points)).astype(int)
+    strides = density.strides[tuple(np.clip(nodes, 0, np.array(density.strides.shape) - 1).T)]
+    return strides * density.spacing < _FINE * density.width
 
 
 def learnt(
@@ -132,8 +147,11 @@ def _excess(
         means, variance = means * (variance / (variance + added + 1e-30)), variance + added
     edges = means[_SYMMETRIC.diagonal()].sum(0) > _EDGE_LEVEL
     values, axes = np.linalg.eigh(means[:, edges].T[:, _SYMMETRIC])
+    steps = np.maximum(values[:, -1] - _STEP * values[:, -2].clip(1), 0)
     values = np.maximum(values - _EDGE_LEVEL, 0)
     clear[edges] = values[:, -1] > _CERTAIN
+    values += _LEAK * values[:, -1:]
+    values[:, -1] += _SHARPER * steps
     values, axes = values * variance[edges, None], root @ axes
     excess[edges] = axes * values[:, None] @ axes.mT
 

@@ -26,6 +26,7 @@ _SEARCHES, _SAME_WIDTH = 3, 0.15  # it searches again while the fitted width dif
 # The first fit has only the tall, clear peaks. The others may be their side lobes.
 _TALL, _TOP, _CLEAR = 0.35, (98, 75), 3.5  # a share of these percentiles of the heights, and errors
 _WORTH_FITTING = 0.2  # the probability of a peak before it is fitted
+_BEYOND_DOUBT = 0.9999  # and of a quarter of the columns, for their shape to be fitted
 _OWN_ATOM = 10.0  # errors of both heights, for two close single atoms to stay two
 _ROUNDS = 3
 
@@ -58,9 +59,10 @@ def first_columns(
         new = _peaks(leftover, density, fitter.picture)[1]
     both = density.joined(new.only(new.heights > (settings.sparsity or 0)))
     if len(both.heights):
+        shapes = _shapes(density, fitter.picture)
         if ordered:  # The shape goes first, or the background would take its tails for texture.
-            both = _over_steps(both, fitter, proposal).density
-        density = _judged(relearnt(both, fitter.picture), fitter)[0]
+            both = _over_steps(both, fitter, proposal, shapes).density
+        density = _judged(relearnt(both, fitter.picture), fitter, shapes)[0]
     return widened(density, -fitter.picture.blur), proposal
 
 
@@ -75,6 +77,7 @@ def all_columns(
     density = widened(estimate.density, fitter.picture.blur)
     fitter.weigh(density)
     dropped, unchanged = density.only(np.zeros(len(density.heights), bool)), True
+    shapes = _shapes(density, fitter.picture)
     for done in range(_ROUNDS):
         leftover = Leftover(density, fitter.picture)
         more, new = _peaks(leftover, density, fitter.picture)
@@ -87,7 +90,7 @@ def all_columns(
         if unchanged and (done > 1 or background.is_smooth(start)):
             break
         start = start.joined(leftover.empty_sites(start))
-        density, unlikely = _judged(start, fitter)
+        density, unlikely = _judged(start, fitter, shapes)
         dropped, unchanged = dropped.joined(unlikely), len(density.heights) == len(both.heights)
     others = dropped.joined(more.apart_from(dropped, density.width))
     others = others.apart_from(density, density.width)
@@ -117,30 +120,36 @@ def _tall_ones(density: Density, picture: Picture, error: float) -> Density:
 
 def _as_gaussians(density: Density, fitter: Fitter, proposal: Proposal) -> Density:
     """The columns as oval Gaussians, which cannot take up a faint neighbour as tails would."""
-    fit = _over_steps(density, fitter, proposal, one_gaussian=True)
+    fit = _over_steps(density, fitter, proposal, "gaussian")
     density = without_split_ovals(fit.density, fitter.picture, proposal.error, fit.residual)
     density = without_split_discs(density, fitter.picture, proposal.error)
     fitter.weigh(density)
     return density
 
 
-def _over_steps(
-    start: Density, fitter: Fitter, proposal: Proposal, one_gaussian: bool = False
-) -> PictureFit:
+def _over_steps(start: Density, fitter: Fitter, proposal: Proposal, shapes: str) -> PictureFit:
     """A fit in which the proposal's background keeps its steps, and gains only a smooth part."""
     steps = proposal.density
     bare = replace(start, background=start.background - steps.background)
     known = steps.background_at(fitter.picture.grid.points())
-    fit = fitter(relearnt(bare, fitter.picture, smooth=True), one_gaussian, known)
+    fit = fitter(relearnt(bare, fitter.picture, smooth=True), shapes, known)
     both = steps.background + fit.density.background_at(steps.grid.points())
     grid = {name: getattr(steps, name) for name in ("origin", "spacing", "order")}
     density = replace(fit.density, background=both, strides=None, stiffness=None, **grid)
     return replace(fit, density=density)
 
 
-def _judged(start: Density, fitter: Fitter) -> tuple[Density, Density]:
+def _shapes(density: Density, picture: Picture) -> str:
+    """Doubtful peaks would teach a false shape, so it is fitted only if enough are beyond doubt."""
+    if is_crystal(density):
+        return "free"
+    sure = probabilities(density, picture) > _BEYOND_DOUBT
+    return "free" if sure.sum() > len(sure) / 4 else "held"
+
+
+def _judged(start: Density, fitter: Fitter, shapes: str) -> tuple[Density, Density]:
     """The candidates after a fit: those that are likely, and the others."""
-    fit, weights = fitter(start), fitter.picture.weights
+    fit, weights = fitter(start, shapes), fitter.picture.weights
     fitter.weigh(fit.density)
     errors = fit.height_errors * np.sqrt(weights.sum() / fitter.picture.weights.sum())
     kept = probabilities(fit.density, fitter.picture, errors) > 0.5

@@ -85,11 +85,11 @@ class Fitter:
             self.picture = self._unweighed.weighed_by(self.picture.residual(density))
 
     def __call__(
-        self, density: Density, one_gaussian: bool = False, known: np.ndarray | float = 0.0
+        self, density: Density, shapes: str = "free", known: np.ndarray | float = 0.0
     ) -> PictureFit:
         """The fit to the picture, less a ``known`` part of it.
 
-        With ``one_gaussian``, all columns are the same oval, without tails.
+        The ``shapes`` are "free", "held" as they are, or "gaussian": all one oval without tails.
         """
         groups = width_groups(
             density, within(self._estimate.view, density.positions), self._settings
@@ -98,7 +98,9 @@ class Fitter:
         freedom = Freedom(
             groups, anchors, gaussian=not self._settings.has_rich_sample, leash=_LEASH
         )
-        if one_gaussian:
+        if shapes == "held":
+            freedom = replace(freedom, width_spread=_NONE, shape_spread=_NONE)
+        elif shapes == "gaussian":
             freedom = replace(freedom, groups=0 * groups)
             spreads = dict.fromkeys(shape.GROUPS, _NONE)
         picture = replace(self.picture, values=self.picture.values - known)

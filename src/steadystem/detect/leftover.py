@@ -66,7 +66,7 @@ class Leftover:
         sites = replace(known, positions=places, heights=none, widths=none + known.width)
         sites = sites.apart_from(known, _ON_SITE * known.width)
         expected = Order(known.joined(sites), self._picture).expected_heights()[len(faint) :]
-        # They start low. From the full height, a site that is empty in every cell would stay filled.
+        # They start low: from full height, a site that is empty in every cell would stay filled.
         return replace(sites, heights=expected / 10).only(expected > 0)
 
     def _distinct(self, more: Density) -> Density:

@@ -61,7 +61,8 @@ def traits_of_scan(scan: np.ndarray) -> Traits:
     if min(sample.shape) < _BIN or not known.any():
         return Traits(0.0, 0.0, 0.0, 0.0, np.zeros(0, np.float32))
     sample[~known] = np.nan
-    sample = np.clip(sample, *percentiles(sample, (0.1, 99.9)))  # hot pixels
+    low, high = percentiles(sample, (0.1, 99.9))
+    sample = np.clip(sample, low, high)  # hot pixels
     level, spread = float(sample[known].mean()), float(sample[known].std())
     sample = (sample - level) / (spread or 1.0)
     # Second differences along both axes leave little of columns, and nothing of a line's offset.

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from steadystem.density import shape
+from steadystem.density.background import has_detail
 from steadystem.density.columns import Columns
 from steadystem.density.density import GAUSSIAN_REACH, Density
 from steadystem.density.quadtree import Quadtree
@@ -16,6 +17,8 @@ from steadystem.scanfit.model import Penalty, Unknowns
 
 # Standard deviations before anything is known: of the ellipticity, and of the warp, in widths.
 _OVAL, _WARP = 0.3, 0.03
+# Where most columns lie on texture, that can hide any halo, which would then grow to mend the core.
+_MOSTLY, _TAILS_ON_TEXTURE = 0.7, 0.005
 _MOST_OVAL = 3.0  # of the ellipticity, for an axis ratio of 6
 _WIDTH_RANGE = (0.5, 3.0)  # times the typical width; a narrower column falls between the nodes
 _ANY_INTENSITY = 10.0  # heights: a prior so wide that it only keeps the algebra sound
@@ -40,6 +43,7 @@ class Freedom:
     groups : (N,) columns with the same number share a width
     anchors : (N, 2) inverse variances that hold each column's position and height at their start
     width_spread : standard deviation of a log width about its start
+    shape_spread : the same for the ellipticity and the weights of the shape
     gaussian : whether the columns are round Gaussians, as in the paper
     leash : widths by which a faint column may move against a tall neighbour
     warp : the misfit along the slow axis, if all frames were scanned along the same one
@@ -49,6 +53,7 @@ class Freedom:
     groups: np.ndarray
     anchors: np.ndarray
     width_spread: float = 0.25
+    shape_spread: float = np.inf
     gaussian: bool = False
     leash: float = 0.5
     warp: Warp | None = None
@@ -150,6 +155,8 @@ class Parameters(Unknowns):
         weights[: len(self.density.weights)] = self.density.weights
         for name, (count, spread) in shape.GROUPS.items():
             groups[name], weights = (weights[:count], spread), weights[count:]
+        if has_detail(self.density, self.density.positions).mean() > _MOSTLY:
+            groups["tails"] = groups["tails"][0], _TAILS_ON_TEXTURE
         return groups
 
     @property
@@ -180,6 +187,7 @@ class Parameters(Unknowns):
             sparse.diags_array(anchors[:, 0].repeat(2)[held]) @ places[held],
             sparse.diags_array(anchors[:, 1] + weak) @ self.pick(self.marks[:, 2]),
             self.pick("widths") / self.freedom.width_spread,
+            self.pick(self.shape) / self.freedom.shape_spread,
             self.pick("background") * weak,
             self._leashes(places),
         ]
