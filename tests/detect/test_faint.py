@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from steadystem import Atoms, fit, read, simulate
+from steadystem import Atoms, fit, read, simulate, simulate_specimen
 from steadystem.model.scan import pixel_grid, rotation
 
 
@@ -31,6 +31,30 @@ def test_faint_sites_are_found_and_vacancies_stay_empty():
         found += list(tree.query(present)[0] < 5)
         filled += list(tree.query(vacant)[0] < 5)
     assert np.mean(found) >= 0.9 and np.mean(filled) <= 0.1
+
+
+def test_a_kind_that_is_barely_there_does_not_wear_away_from_fit_to_fit():
+    found = []
+    for seed in range(3):
+        series, present, _ = two_sites(seed, faint=3.6)
+        result = fit(series)
+        found += list(KDTree(result.atoms.positions).query(present)[0] < 5)
+        assert result.verdict != "fine"
+    assert np.mean(found) >= 0.75
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_row_grows_into_a_cap_in_a_small_frame(seed):
+    made = simulate_specimen("cap", shape=144, second_kind=0.35, seed=seed)
+    found, true = fit(made.series).atoms.positions, made.atoms.positions
+    inner = found[np.all((found > 8) & (found < 136), axis=1)]
+    assert len(inner) > 30 and KDTree(true).query(inner)[0].max() < 2
+
+
+def test_the_rim_of_a_real_particle_is_not_lost_to_the_background(real_data):
+    theirs = np.loadtxt(real_data / "frames" / "PtIr_512_StatSTEM.csv", delimiter=",", skiprows=1)
+    ours = fit(read(real_data / "frames" / "PtIr_512.npy")).atoms.positions
+    assert np.sum(KDTree(ours).query(theirs[:, :2])[0] <= 3) >= 129
 
 
 def test_a_few_heavy_atoms_do_not_hide_a_light_crystal():

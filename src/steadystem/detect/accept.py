@@ -38,7 +38,7 @@ _LOW_SIDE = 2 / 3  # of the median height is expected, because real columns of o
 RIPPLE, _NEARBY, _FAR = 0.04, 8.0, 0.25
 _FALSE_ALARMS = 1e-3  # lone peaks that chance may add to an image
 _COUNTED, _EXCESS = 2.5, 4.0  # peaks over so many errors must outnumber dips by so many of theirs
-_LOWEST_BAR = 3.2  # errors; on real platinum on carbon, most of the peaks under it are false
+_LOWEST_BAR = 4.0  # errors; on real platinum on carbon, most of the peaks under it are false
 
 
 def probabilities(
@@ -66,7 +66,9 @@ def probabilities(
     clearness = _as_normal((left + heights) / around, picture, width).clip(0)
     clearness *= heights > 2 * ripples
     peaks, dips = (np.abs(np.divide(*soft.at(soft.peaks(_COUNTED, sign)))) for sign in (1, -1))
-    bar = _shared_bar(_as_normal(peaks, picture, width), dips, strict)
+    # Faint lone candidates count among the peaks, or accepting them would raise the bar.
+    marginal = clearness[1][(clearness[1] < strict) & np.isinf(in_crystal)]
+    bar = _shared_bar(np.append(_as_normal(peaks, picture, width), marginal), dips, strict)
     alone = np.maximum(clearness.max(0) ** 2 - strict**2, clearness[1] ** 2 - bar**2) / 2
     return expit(np.maximum(in_crystal, alone))
 

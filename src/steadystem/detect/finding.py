@@ -26,7 +26,7 @@ _SEARCHES, _SAME_WIDTH = 3, 0.15  # it searches again while the fitted width dif
 # The first fit has only the tall, clear peaks. The others may be their side lobes.
 _TALL, _TOP, _CLEAR = 0.35, (98, 75), 3.5  # a share of these percentiles of the heights, and errors
 _WORTH_FITTING = 0.2  # the probability of a peak before it is fitted
-_BEYOND_DOUBT = 0.9999  # and of a quarter of the columns, for their shape to be fitted
+_BEYOND_DOUBT, _MOST = 0.9999, 0.8  # and of this share of single atoms, to fit their shape
 _OWN_ATOM = 10.0  # errors of both heights, for two close single atoms to stay two
 _ROUNDS = 3
 
@@ -144,7 +144,7 @@ def _shapes(density: Density, picture: Picture) -> str:
     if is_crystal(density):
         return "free"
     sure = probabilities(density, picture) > _BEYOND_DOUBT
-    return "free" if sure.sum() > len(sure) / 4 else "held"
+    return "free" if sure.sum() > _MOST * len(sure) else "held"
 
 
 def _judged(start: Density, fitter: Fitter, shapes: str) -> tuple[Density, Density]:
