@@ -32,6 +32,7 @@ _LEAST_EXPECTED, _MOST_EXPECTED = 2.8, 7.0
 # images show such kinds at up to 3.4 ripples, and their true faint ones from 4.5 on.
 _DOUBTFUL = 2.0, 4.0
 _UNKNOWN = 12.0  # what is expected where a crystal may end; an amorphous cap's peaks reach half
+_FULL = 0.75  # of the height further in, from which a column at the rim is like those
 _LOW_SIDE = 2 / 3  # of the median height is expected, because real columns of one kind differ
 # No model draws a column better than to this share of its height, within so many widths of it.
 # Further off, the background's model still rings by a part of that.
@@ -54,20 +55,22 @@ def probabilities(
     order, ripples = Order(columns, picture), ripples_at(places, columns)
     expected = order.expected_heights()
     expected[(expected < ripples) | (heights < ripples / 2)] = 0
-    on_site = order.continues() & (heights > ripples)
+    further_in = order.continued_heights() * (heights > ripples)
     strict = _lone_bar(picture.area / width**2)
     rest = columns.sign * picture.without_columns(columns)
     sharp, soft = Detail(rest, picture, width, SHARP), Detail(rest, picture, width, SOFT)
     left, around = np.swapaxes([sharp.at(places), soft.at(places)], 0, 1)
     own = around.min(0) if errors is None else errors
     doubtful = (expected < _DOUBTFUL[0] * own) & (expected < _DOUBTFUL[1] * ripples)
-    expected = np.where(doubtful & (expected > 0), np.inf, expected)  # each must then stand clear
-    in_crystal = _crystal_odds(heights / own, expected / own, on_site)
+    # These must stand clear each by itself, as must a column at the rim that is of full height.
+    is_full = (expected == 0) & (further_in > 0) & (heights > _FULL * further_in)
+    expected = np.where(doubtful & (expected > 0) | is_full, np.inf, expected)
+    in_crystal = _crystal_odds(heights / own, expected / own, further_in > 0)
     clearness = _as_normal((left + heights) / around, picture, width).clip(0)
     clearness *= heights > 2 * ripples
     peaks, dips = (np.abs(np.divide(*soft.at(soft.peaks(_COUNTED, sign)))) for sign in (1, -1))
-    # Faint lone candidates count among the peaks, or accepting them would raise the bar.
-    marginal = clearness[1][(clearness[1] < strict) & np.isinf(in_crystal)]
+    # Faint single atoms count among the peaks, or accepting them would raise the bar.
+    marginal = clearness[1][(clearness[1] < strict) & (not len(order.repeats))]
     bar = _shared_bar(np.append(_as_normal(peaks, picture, width), marginal), dips, strict)
     alone = np.maximum(clearness.max(0) ** 2 - strict**2, clearness[1] ** 2 - bar**2) / 2
     return expit(np.maximum(in_crystal, alone))

@@ -26,7 +26,8 @@ _SEARCHES, _SAME_WIDTH = 3, 0.15  # it searches again while the fitted width dif
 # The first fit has only the tall, clear peaks. The others may be their side lobes.
 _TALL, _TOP, _CLEAR = 0.35, (98, 75), 3.5  # a share of these percentiles of the heights, and errors
 _WORTH_FITTING = 0.2  # the probability of a peak before it is fitted
-_BEYOND_DOUBT, _MOST = 0.9999, 0.8  # and of this share of single atoms, to fit their shape
+_BEYOND_DOUBT = 0.9999  # and of these shares of the columns, for their shape to be fitted
+_OF_CRYSTAL, _OF_SINGLE_ATOMS = 0.25, 0.8
 _OWN_ATOM = 10.0  # errors of both heights, for two close single atoms to stay two
 _ROUNDS = 3
 
@@ -141,10 +142,9 @@ def _over_steps(start: Density, fitter: Fitter, proposal: Proposal, shapes: str)
 
 def _shapes(density: Density, picture: Picture) -> str:
     """Doubtful peaks would teach a false shape, so it is fitted only if enough are beyond doubt."""
-    if is_crystal(density):
-        return "free"
     sure = probabilities(density, picture) > _BEYOND_DOUBT
-    return "free" if sure.sum() > _MOST * len(sure) else "held"
+    enough = _OF_CRYSTAL if is_crystal(density) else _OF_SINGLE_ATOMS
+    return "free" if sure.sum() > enough * len(sure) else "held"
 
 
 def _judged(start: Density, fitter: Fitter, shapes: str) -> tuple[Density, Density]:

@@ -49,7 +49,8 @@ class Leftover:
         sites = sites.apart_from(known, CLEARANCE * known.width)
         more = self._distinct(self._as_columns(proposed.positions, proposed.heights))
         order = Order(known.joined(more), picture)
-        more = more.only(((order.expected_heights() > 0) | order.continues())[len(known.heights) :])
+        ordered = order.expected_heights() + order.continued_heights() > 0
+        more = more.only(ordered[len(known.heights) :])
         return more.joined(sites.apart_from(more, CLEARANCE * known.width))
 
     def empty_sites(self, known: Density) -> Density:

@@ -84,11 +84,13 @@ class Order:
         expected[ordered] = heights[ordered, (counts[ordered] - 1) // 2]
         return expected
 
-    def continues(self) -> np.ndarray:
-        """(N,) whether each column carries a crystal on: it is where those further in point to."""
+    def continued_heights(self) -> np.ndarray:
+        """(N,) the mean height of the columns further in that point to each; 0 if too few do."""
+        heights = self._heights[self._partners]
         inner = (self._partners >= 0) & np.take_along_axis(self.holds, self._partners, 0)
-        inner &= _ALIKE * self._heights[self._partners] > self._heights[:, None]
-        return inner.sum(1) >= max(_WITNESSES, _OCCUPIED / 3 * np.median(self.holds.sum(1)))
+        inner &= _ALIKE * heights > self._heights[:, None]
+        enough = inner.sum(1) >= max(_WITNESSES, _OCCUPIED / 3 * np.median(self.holds.sum(1)))
+        return enough * np.sum(inner * heights, 1) / inner.sum(1).clip(1)
 
     def empty_sites(self, among: np.ndarray) -> np.ndarray:
         """(M, 2) the places without a column, to which several repeats take those ``among``."""

@@ -97,10 +97,10 @@ def _result(
         kinds=kinds_of(density, ~estimate.helper)[rows],
     )
     if errors is not None:
+        atoms.height_errors[:] = errors.height_errors * frames.scale
         drag, biases = dragged(motion, atoms, density.width)
         atoms.positions[:], errors = atoms.positions - drag, errors.with_biases(biases)
         atoms.position_errors[:] = errors.position_errors
-        atoms.height_errors[:] = errors.height_errors * frames.scale
         atoms.probabilities[:] = _probabilities(estimate, corrected, atoms.height_errors)
     faint = atoms.heights < _FADED * atoms.height_errors
     atoms.status[_ran_away(given.positions, atoms)] = "ran away"

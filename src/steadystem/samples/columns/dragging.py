@@ -13,6 +13,7 @@ from steadystem.model.motion import Motion
 from steadystem.model.scan import pixel_grid
 
 _NEIGHBOURS = 12  # columns, whose mean displacement is taken for true motion; a site needs as many
+_DISTINCT = 1.5  # error bars; heights that differ less are those of one site, under noise
 _ROW = 3.0  # widths, within which columns share scan lines, and so move together
 _AROUND = 0.6 * (pixel_grid((7, 7)).reshape(-1, 2) - 3)  # widths
 
@@ -26,7 +27,10 @@ def dragged(motion: Motion, atoms: Atoms, width: float) -> tuple[np.ndarray, lis
     moves = np.array([_displacements(motion, k, positions, width) for k in motion.used])
     moves -= moves[:, near].mean(2)
     # Where the thickness changes, so that the kinds run together, a site still stands out locally.
-    sites = 2 * atoms.kinds + (atoms.heights > atoms.heights[near].mean(1))
+    above = atoms.heights - atoms.heights[near].mean(1)
+    sites = 2 * atoms.kinds + (above > 0)
+    if np.median(np.abs(above) / atoms.height_errors) < _DISTINCT:
+        sites[:] = 0
     rows = np.rint(positions[:, 1 - motion.fast_axis] / (_ROW * width))
     clear, whole = _of_sites(moves.mean(0), sites, rows)
     if motion.slow_axis is None or len(moves) == 1:
