@@ -15,6 +15,7 @@ discovery rate of Efron et al., J. Am. Stat. Assoc. 96, 1151 (2001).
 import math
 
 import numpy as np
+from scipy.ndimage import binary_erosion
 from scipy.spatial import KDTree
 from scipy.special import expit
 
@@ -22,6 +23,7 @@ from steadystem.density.density import Density
 from steadystem.detect.detail import SHARP, SOFT, Detail
 from steadystem.detect.noise import as_normal
 from steadystem.detect.order import Order
+from steadystem.model.resampling import within
 from steadystem.samples.columns.fitting import Picture
 
 # In errors, the height that is expected on a crystal's site counts as at least the first, so that
@@ -66,7 +68,9 @@ def probabilities(
     is_full = (expected == 0) & (further_in > 0) & (heights > _FULL * further_in)
     expected = np.where(doubtful & (expected > 0) | is_full, np.inf, expected)
     in_crystal = _crystal_odds(heights / own, expected / own, further_in > 0)
-    clearness = _as_normal((left + heights) / around, picture, width).clip(0)
+    clearness = _as_normal(
+        (left + heights * _visible(columns, picture)) / around, picture, width
+    ).clip(0)
     clearness *= heights > 2 * ripples
     peaks, dips = (np.abs(np.divide(*soft.at(soft.peaks(_COUNTED, sign)))) for sign in (1, -1))
     # Faint single atoms count among the peaks, or accepting them would raise the bar.
@@ -81,6 +85,17 @@ def _crystal_odds(heights: np.ndarray, expected: np.ndarray, on_site: np.ndarray
     clear = np.clip(_LOW_SIDE * expected, _LEAST_EXPECTED, _MOST_EXPECTED)
     clear = np.where(expected > 0, clear, _UNKNOWN)
     return np.where((expected > 0) | on_site, clear * (heights - clear / 2), -np.inf)
+
+
+def _visible(columns: Density, picture: Picture) -> np.ndarray:
+    """(N,) the share of its height that each column shows: less than 1 outside the picture."""
+    cells = picture.grid.cells(columns.positions)
+    outer, gaps = ~within(picture.weights > 0, cells), np.zeros(len(cells))
+    if outer.any():
+        seen = picture.weights > 0
+        edge = picture.grid.points()[seen & ~binary_erosion(seen)]
+        gaps[outer] = KDTree(edge).query(columns.positions[outer])[0]
+    return np.exp(-((gaps / columns.widths) ** 2) / 2)
 
 
 def ripples_at(places: np.ndarray, columns: Density) -> np.ndarray:

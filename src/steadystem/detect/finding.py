@@ -154,8 +154,10 @@ def _judged(start: Density, fitter: Fitter, shapes: str) -> tuple[Density, Densi
     errors = fit.height_errors * np.sqrt(weights.sum() / fitter.picture.weights.sum())
     kept = probabilities(fit.density, fitter.picture, errors) > 0.5
     likely = fit.density.only(kept)
-    # Single atoms can lie at any distance, whereas an odd pair in a crystal is a torn column.
-    clear = (likely.heights > _OWN_ATOM * errors[kept]) & (not is_crystal(likely))
+    # Single atoms can lie at any distance. An odd pair in a crystal is a torn column, unless both
+    # are taller than most whole ones.
+    least = np.percentile(likely.heights, 90) if is_crystal(likely) else 0.0
+    clear = likely.heights > np.maximum(_OWN_ATOM * errors[kept], least)
     return without_unresolved(likely, fitter.picture, clear), fit.density.only(~kept)
 
 
