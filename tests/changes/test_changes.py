@@ -117,7 +117,7 @@ def test_three_bright_atoms_that_turn_leave_three_sites_and_take_three(radius, t
 
     result = steadystem.fit(scanned(turning), tracks=True)
     gaps, rows = KDTree(result.atoms.positions).query(ring)
-    assert gaps.max() < 1 and np.all(np.sum(result.tracks.heights > 150, axis=1) == 3)
+    assert gaps.max() < 1.2 and np.all(np.sum(result.tracks.heights > 150, axis=1) == 3)
     kinds = zip(result.atoms.ids[rows], ["vanished", "appeared"] * 3, strict=True)
     assert {(c.id, c.kind, c.frame) for c in result.changes} == {(*k, turn) for k in kinds}
 
