@@ -43,6 +43,13 @@ def test_a_kind_that_is_barely_there_does_not_wear_away_from_fit_to_fit():
     assert np.mean(found) >= 0.75
 
 
+def test_a_dose_that_hides_a_whole_kind_is_not_fine():
+    made = simulate_specimen("crystal", frames=4, shape=128, dose=1.0, second_kind=0.05)
+    result = fit(made.series)
+    assert len(result.atoms) < 0.7 * len(made.atoms) and result.verdict == "check"
+    assert any("missing altogether" in text for text in result.warnings)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_no_row_grows_into_a_cap_in_a_small_frame(seed):
     made = simulate_specimen("cap", shape=144, second_kind=0.35, seed=seed)

@@ -11,6 +11,7 @@ from steadystem.model.result import Result
 # Error bars of a height. Under the first, detection starts to fail; if half of the columns are
 # under the second, most of the list is wrong.
 _CLEAR, _HOPELESS = 4.5, 3.5
+_LIGHT_COLUMN, _SEEN = 0.25, 3.0  # of a tall one's height, and the error bars that it needs
 _FALSE_SHARE = 0.04  # of the columns; real crystals have up to 0.03, and single atoms about 0.4
 _FAINT_SHARE = 0.08  # of the columns: fewer may be faint because the edge cuts them
 _CROWDED = 3.3  # widths to the third neighbour, under which no floor is left between columns
@@ -51,6 +52,12 @@ def unsure(result: Result) -> Finding | None:
             f"The faintest columns stand only {weakest:.1f} error bars above the background, so "
             "some are likely to be missed or invented. Do not count vacancies from this fit; "
             "record more frames."
+        )
+    elif (tall := np.quantile(clearness, 0.9)) * _LIGHT_COLUMN < _SEEN:
+        text = (
+            f"Even the tall columns stand only {tall:.0f} error bars above the background, so any "
+            f"kind under {_SEEN / tall:.0%} of their height may be missing altogether. If your "
+            "structure has such columns, record more frames."
         )
     else:
         return None

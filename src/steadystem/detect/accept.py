@@ -55,22 +55,13 @@ def probabilities(
     if not len(heights):
         return np.zeros(0)
     order, ripples = Order(columns, picture), ripples_at(places, columns)
-    expected = order.expected_heights()
-    expected[(expected < ripples) | (heights < ripples / 2)] = 0
-    further_in = order.continued_heights() * (heights > ripples)
     strict = _lone_bar(picture.area / width**2)
     rest = columns.sign * picture.without_columns(columns)
     sharp, soft = Detail(rest, picture, width, SHARP), Detail(rest, picture, width, SOFT)
     left, around = np.swapaxes([sharp.at(places), soft.at(places)], 0, 1)
-    own = around.min(0) if errors is None else errors
-    doubtful = (expected < _DOUBTFUL[0] * own) & (expected < _DOUBTFUL[1] * ripples)
-    # These must stand clear each by itself, as must a column at the rim that is of full height.
-    is_full = (expected == 0) & (further_in > 0) & (heights > _FULL * further_in)
-    expected = np.where(doubtful & (expected > 0) | is_full, np.inf, expected)
-    in_crystal = _crystal_odds(heights / own, expected / own, further_in > 0)
-    clearness = _as_normal(
-        (left + heights * _visible(columns, picture)) / around, picture, width
-    ).clip(0)
+    in_crystal = _crystal_odds(order, heights, around.min(0) if errors is None else errors, ripples)
+    shown = heights * _visible(columns, picture)
+    clearness = _as_normal((left + shown) / around, picture, width).clip(0)
     clearness *= heights > 2 * ripples
     peaks, dips = (np.abs(np.divide(*soft.at(soft.peaks(_COUNTED, sign)))) for sign in (1, -1))
     # Faint single atoms count among the peaks, or accepting them would raise the bar.
@@ -80,11 +71,20 @@ def probabilities(
     return expit(np.maximum(in_crystal, alone))
 
 
-def _crystal_odds(heights: np.ndarray, expected: np.ndarray, on_site: np.ndarray) -> np.ndarray:
-    """The log likelihood ratio of the expected height against none. Both are in errors."""
-    clear = np.clip(_LOW_SIDE * expected, _LEAST_EXPECTED, _MOST_EXPECTED)
-    clear = np.where(expected > 0, clear, _UNKNOWN)
-    return np.where((expected > 0) | on_site, clear * (heights - clear / 2), -np.inf)
+def _crystal_odds(
+    order: Order, heights: np.ndarray, errors: np.ndarray, ripples: np.ndarray
+) -> np.ndarray:
+    """The log likelihood ratio of the height that the crystal leads one to expect, against none."""
+    expected, further_in = order.expected_heights(), order.continued_heights()
+    is_inside = (expected > ripples) & (heights >= ripples / 2)
+    is_at_rim = (further_in > 0) & (heights > ripples)
+    is_doubtful = (expected < _DOUBTFUL[0] * errors) & (expected < _DOUBTFUL[1] * ripples)
+    clear = np.select(
+        [is_inside & ~is_doubtful, is_inside | (heights > _FULL * further_in)],
+        [np.clip(_LOW_SIDE * expected / errors, _LEAST_EXPECTED, _MOST_EXPECTED), _MOST_EXPECTED],
+        _UNKNOWN,
+    )
+    return np.where(is_inside | is_at_rim, clear * (heights / errors - clear / 2), -np.inf)
 
 
 def _visible(columns: Density, picture: Picture) -> np.ndarray:
