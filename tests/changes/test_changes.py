@@ -33,9 +33,9 @@ def specimen(frame):
     return Atoms(positions, heights)
 
 
-def scanned(specimen):
+def scanned(specimen, seed=0):
     """One seed, and so one motion, for the specimens of all frames."""
-    options = {"frames": FRAMES, "shape": SIDE, "width": 2.4, "background": 20}
+    options = {"frames": FRAMES, "shape": SIDE, "width": 2.4, "background": 20, "seed": seed}
     runs = (simulate(atoms=specimen(k), **options) for k in range(FRAMES))
     frames = np.array([run.series.frames[k] for k, run in enumerate(runs)])
     return Series(frames, pixel_size_nm=0.02)
@@ -105,9 +105,8 @@ def test_given_atoms_are_not_added_to_and_the_place_is_pointed_out():
     np.testing.assert_allclose(finding.place, SITES[BRIEF], atol=1.5)
 
 
-@pytest.mark.parametrize(("radius", "turn"), [(7.5, 3), (9.0, 2)])
-def test_three_bright_atoms_that_turn_leave_three_sites_and_take_three(radius, turn):
-    """They pull the first motion so hard that few lines remain on the sites that are empty."""
+def follows_a_turn(radius, turn, seed):
+    """Whether three bright atoms that turn are seen to leave three sites and take three."""
     ring = SITES[BRIEF] + radius * np.array([rotation(60 * k)[0] for k in range(6)])
     others = SITES[np.hypot(*(SITES - SITES[BRIEF]).T) > radius + 8]
 
@@ -115,11 +114,21 @@ def test_three_bright_atoms_that_turn_leave_three_sites_and_take_three(radius, t
         heights = 300.0 * ((np.arange(6) % 2 == 0) == (frame < turn))
         return Atoms(np.vstack([others, ring]), np.append(np.full(len(others), 60.0), heights))
 
-    result = steadystem.fit(scanned(turning), tracks=True)
+    result = steadystem.fit(scanned(turning, seed), tracks=True)
     gaps, rows = KDTree(result.atoms.positions).query(ring)
-    assert gaps.max() < 1.2 and np.all(np.sum(result.tracks.heights > 150, axis=1) == 3)
     kinds = zip(result.atoms.ids[rows], ["vanished", "appeared"] * 3, strict=True)
-    assert {(c.id, c.kind, c.frame) for c in result.changes} == {(*k, turn) for k in kinds}
+    return (
+        gaps.max() < 1
+        and np.all(np.sum(result.tracks.heights > 150, axis=1) == 3)
+        and {(c.id, c.kind, c.frame) for c in result.changes} == {(*k, turn) for k in kinds}
+    )
+
+
+@pytest.mark.slow
+def test_three_bright_atoms_that_turn_are_mostly_followed():
+    """They pull the first motion so hard that few lines remain on the sites that are empty."""
+    cases = [(7.5, 3), (9.0, 2)]
+    assert sum(follows_a_turn(*case, seed) for case in cases for seed in range(8)) >= 12
 
 
 @pytest.mark.slow

@@ -79,8 +79,9 @@ def _crystal_odds(
     is_inside = (expected > ripples) & (heights >= ripples / 2)
     is_at_rim = (further_in > 0) & (heights > ripples)
     is_doubtful = (expected < _DOUBTFUL[0] * errors) & (expected < _DOUBTFUL[1] * ripples)
+    is_full = heights > np.maximum(_FULL * further_in, 2 * ripples)
     clear = np.select(
-        [is_inside & ~is_doubtful, is_inside | (heights > _FULL * further_in)],
+        [is_inside & ~is_doubtful, is_inside | is_full],
         [np.clip(_LOW_SIDE * expected / errors, _LEAST_EXPECTED, _MOST_EXPECTED), _MOST_EXPECTED],
         _UNKNOWN,
     )
